@@ -6,7 +6,7 @@ from casgrey.cli import data_options, fit_options, model_options, output_options
 from casgrey.errors import CasgreyError, listing
 from casgrey.estimation.driver import fit
 from casgrey.estimation.result import Fit
-from casgrey.report.saving import load_fit
+from casgrey.storage.fit import load_fit
 from casgrey.studies.bootstrap import KINDS, bootstrap
 from casgrey.studies.result import check_count
 

@@ -9,8 +9,8 @@ from casgrey.cli.bootstrap import saved_fits
 from casgrey.errors import ModelError, listing
 from casgrey.estimation.choice import method_class
 from casgrey.estimation.problem import Method
+from casgrey.studies.compared_methods import EVERY
 from casgrey.studies.comparison import compare
-from casgrey.studies.entrants import EVERY
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

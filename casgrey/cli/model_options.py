@@ -2,7 +2,7 @@
 
 import argparse
 
-from casgrey.loading import load_model
+from casgrey.importers.loading import load_model
 from casgrey.model.model import Model
 
 

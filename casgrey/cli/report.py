@@ -6,8 +6,9 @@ from typing import Any
 from casgrey import files
 from casgrey.cli import output_options
 from casgrey.report.export import check_page
-from casgrey.report.saving import load_fit
-from casgrey.studies import journal, stored
+from casgrey.storage import journal
+from casgrey.storage.fit import load_fit
+from casgrey.studies import stored
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

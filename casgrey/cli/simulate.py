@@ -10,8 +10,8 @@ import pandas as pd
 from casgrey import files
 from casgrey.cli import data_options, fit_options, model_options, output_options
 from casgrey.data.table import Data
+from casgrey.dynamics.simulation import simulate
 from casgrey.errors import DataError, ModelError, suggestion
-from casgrey.estimation.simulation import simulate
 from casgrey.summary import plain
 
 _MOST_ROWS = 10_000_000

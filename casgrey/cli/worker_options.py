@@ -7,7 +7,7 @@ from typing import Any
 
 from casgrey.cli import output_options
 from casgrey.errors import CasgreyError
-from casgrey.studies import journal
+from casgrey.storage import journal
 
 OUT = "keep each fit here as it finishes; running again resumes. FILE.csv gets the table, and FILE.jsonl the fits"
 _UNKEPT = "With --out FILE, a study that is interrupted can be resumed."

@@ -7,8 +7,8 @@ import numpy as np
 from casgrey.control import measures
 from casgrey.control.measures import Scales
 from casgrey.control.mesh import Course
-from casgrey.numerics.integration import sweep
-from casgrey.numerics.radau import coefficients
+from casgrey.dynamics.integration import sweep
+from casgrey.dynamics.radau import coefficients
 
 LENIENCE = 10  # a path constraint may be exceeded between the stages by this many tolerances
 

@@ -12,11 +12,11 @@ from casgrey.control.checking import LENIENCE, Check, starts_outside
 from casgrey.control.measures import Scales
 from casgrey.control.mesh import Course, point_times
 from casgrey.control.transcription import Attempt
+from casgrey.dynamics import checks
+from casgrey.dynamics.radau import coefficients
 from casgrey.errors import listing
-from casgrey.estimation import checks
 from casgrey.model.graph import column, depends, steps
 from casgrey.numerics.kernel import Kernel
-from casgrey.numerics.radau import coefficients
 
 _FEASIBLE = 1e-5  # a smaller violation, relative to the constraint's reach, counts as none
 

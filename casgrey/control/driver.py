@@ -19,8 +19,9 @@ from casgrey.control.solver import Solver
 from casgrey.control.statement import Request, Statement
 from casgrey.data import signals
 from casgrey.data.table import Data
+from casgrey.dynamics.experiment import as_model
 from casgrey.errors import ModelError, listing, suggestion
-from casgrey.estimation.experiment import as_model
+from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit
 from casgrey.model.declarations import number
 from casgrey.model.graph import column, depends, is_affine, mentioned
@@ -92,8 +93,8 @@ def optimize(
     """
     began = perf_counter()
     fit = model if isinstance(model, Fit) else None
-    table = one_table(data, None if fit is None else fit._setup.experiments[-1].data)
-    base = as_model(model)._system() if fit is None else fit._setup.system
+    table = one_table(data, None if fit is None else record_of(fit).setup.experiments[-1].data)
+    base = as_model(model)._system() if fit is None else record_of(fit).setup.system
     request = Request(
         objective=objective,
         integrand=integrand,
@@ -115,8 +116,8 @@ def optimize(
     p, usual = statement.table.declared_values.copy(), dict(statement.goal.guesses if statement.goal else {})
     warnings: list[PlanWarning] = []
     if fit is not None:
-        p[: base.np] = fit._solution.values[fit._setup.parameters.slots[-1]]
-        usual |= dict(zip(base.inputs, fit._setup.experiments[-1].u.mean(axis=0), strict=True))
+        p[: base.np] = record_of(fit).solution.values[record_of(fit).setup.parameters.slots[-1]]
+        usual |= dict(zip(base.inputs, record_of(fit).setup.experiments[-1].u.mean(axis=0), strict=True))
         if not fit.converged:
             warnings.append(PlanWarning("poor_fit", "The fit did not converge, so the plan rests on doubtful values."))
     if table is not None and statement.controls and not signals.match_columns(table, statement.system.inputs):
@@ -161,12 +162,12 @@ def _last_state(fit: Fit | None, word: str) -> tuple[pd.Series, float]:
         )
     frames = fit.predict(steps=0)
     row = (list(frames.values())[-1] if isinstance(frames, dict) else frames).iloc[-1]
-    return row[fit._setup.system.states], float(fit._setup.experiments[-1].times[-1])
+    return row[record_of(fit).setup.system.states], float(record_of(fit).setup.experiments[-1].times[-1])
 
 
 def _gap(fit: Fit, when: float, data: Data) -> list[PlanWarning]:
     """A warning if `data` does not start about `when` the fit's data ends."""
-    run = fit._setup.experiments[-1]
+    run = record_of(fit).setup.experiments[-1]
     if (run.data.origin is None or data.origin is None) and data.t0 == 0 and data.frame.index[-1] != when:
         return []  # a forecast that counts its time from now
     if abs(data.t0 - when) <= 1.5 * np.diff(run.times).max(initial=0):

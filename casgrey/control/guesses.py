@@ -12,12 +12,12 @@ from casgrey.control.bounds import Box
 from casgrey.control.measures import Scales
 from casgrey.control.mesh import Course, Mesh
 from casgrey.control.scenario import Scenario
+from casgrey.dynamics.kalman import initial_state
+from casgrey.dynamics.radau import Integrator, coefficients
 from casgrey.errors import ModelError
 from casgrey.model.declarations import number
 from casgrey.model.graph import column, depends
-from casgrey.numerics.kalman import initial_state
 from casgrey.numerics.kernel import Kernel
-from casgrey.numerics.radau import Integrator, coefficients
 
 
 def starts(

@@ -11,10 +11,10 @@ from casgrey.control.guesses import first_positive, spread
 from casgrey.control.measures import Scales, typical
 from casgrey.control.mesh import Course
 from casgrey.control.statement import Statement
+from casgrey.dynamics.radau import coefficients
 from casgrey.model.graph import column
 from casgrey.model.system import System
 from casgrey.numerics.kernel import Kernel
-from casgrey.numerics.radau import coefficients
 
 
 class Lifting:

@@ -8,10 +8,10 @@ import numpy as np
 
 from casgrey.control.mesh import Course, nearest, point_times
 from casgrey.control.statement import Statement
+from casgrey.dynamics.radau import coefficients
 from casgrey.model.goal import Constraint
 from casgrey.model.graph import column
 from casgrey.numerics.kernel import Kernel
-from casgrey.numerics.radau import coefficients
 
 
 @dataclass(frozen=True, eq=False)

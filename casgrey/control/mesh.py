@@ -7,10 +7,10 @@ import casadi as ca
 import numpy as np
 
 from casgrey.control.scenario import Scenario
+from casgrey.dynamics.grid import Grid, switching_times
+from casgrey.dynamics.radau import coefficients
 from casgrey.errors import ModelError
 from casgrey.model.graph import column, depends
-from casgrey.numerics.grid import Grid, switching_times
-from casgrey.numerics.radau import coefficients
 
 _MOST_STEPS = 1_000_000
 

@@ -10,7 +10,7 @@ import numpy as np
 from casgrey.control.conditions import mapping
 from casgrey.control.statement import Statement
 from casgrey.data import signals
-from casgrey.data.placing import beside
+from casgrey.data.alignment import beside
 from casgrey.data.table import Data
 from casgrey.errors import DataError, ModelError, listing, suggestion
 from casgrey.model.declarations import number

@@ -11,8 +11,8 @@ import numpy as np
 from casgrey.control import conditions
 from casgrey.data import signals
 from casgrey.data.table import Data
+from casgrey.dynamics.parameters import Parameters
 from casgrey.errors import ModelError, listing, suggestion
-from casgrey.estimation.parameters import Parameters
 from casgrey.model.declarations import Parameter, Quantity, Unknown, expression, number
 from casgrey.model.goal import Constraint, Goal, Point
 from casgrey.model.graph import column, depends, mentioned, nodes, steps

@@ -19,12 +19,12 @@ from casgrey.control.lifting import Lifting
 from casgrey.control.measures import Scales
 from casgrey.control.mesh import Course, Mesh, nearest, point_times
 from casgrey.control.statement import Statement
+from casgrey.dynamics.grid import Row
+from casgrey.dynamics.kalman import initial_state
+from casgrey.dynamics.radau import coefficients, element
 from casgrey.model.goal import Constraint
 from casgrey.model.graph import column, depends
-from casgrey.numerics.grid import Row
-from casgrey.numerics.kalman import initial_state
 from casgrey.numerics.nlp import Block, Program, differentiate
-from casgrey.numerics.radau import coefficients, element
 
 _KEPT_PROGRAMS = 8
 _NONE = np.empty((0, 0), dtype=int)

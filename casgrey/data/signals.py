@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from casgrey.data import labels
-from casgrey.data.plain import from_plain, to_plain
 from casgrey.data.reading import read_data
 from casgrey.data.table import Data
 from casgrey.errors import DataError, listing, suggestion
@@ -16,12 +15,10 @@ from casgrey.errors import DataError, listing, suggestion
 __all__ = [
     "describe_row",
     "experiments",
-    "from_plain",
     "gathered",
     "input_values",
     "match_columns",
     "output_values",
-    "to_plain",
     "with_columns",
 ]
 

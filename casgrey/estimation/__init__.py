@@ -1,1 +1,1 @@
-"""The estimators, the driver that runs them, and their result."""
+"""What all methods share: the contract, the search, inference and the result."""

@@ -11,7 +11,7 @@ from casgrey.estimation.problem import Method, Setup
 from casgrey.estimation.solution import FitWarning
 from casgrey.model.model import Model
 
-_HOMES = {"oe": "output_error", "ml": "output_error", "ekf": "ekf", "amle": "amle", "pem": "pem"}
+_HOMES = {"oe": "collocation", "ml": "collocation", "ekf": "ekf", "amle": "amle", "pem": "pem"}
 
 
 class Choice(NamedTuple):
@@ -24,7 +24,7 @@ class Choice(NamedTuple):
 def method_class(name: str) -> type[Method]:
     if name.lower() not in _HOMES:
         raise ModelError(f"There is no method '{name}'. The choices are {listing(_HOMES)}.")
-    return getattr(import_module(f"casgrey.estimation.{_HOMES[name.lower()]}"), name.upper())
+    return getattr(import_module(f"casgrey.methods.{_HOMES[name.lower()]}.method"), name.upper())
 
 
 def as_method(method: Any, model: Model, named: Iterable[Any] = ()) -> Method:

@@ -9,12 +9,14 @@ from warnings import warn
 import numpy as np
 
 from casgrey import progress
-from casgrey.data.placing import beside
+from casgrey.data.alignment import beside
+from casgrey.dynamics import checks
+from casgrey.dynamics.experiment import as_model
 from casgrey.errors import ModelError, listing
-from casgrey.estimation import checks, guesses, refinement, search
+from casgrey.estimation import guesses, refinement, search
 from casgrey.estimation.choice import Choice, as_method, choose
-from casgrey.estimation.experiment import as_model
 from casgrey.estimation.problem import Method, Problem, Setup
+from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit
 from casgrey.estimation.solution import FitWarning, Solution
 from casgrey.model.model import Model
@@ -173,7 +175,7 @@ def _broken_conditions(problem: Problem, values: np.ndarray) -> list[FitWarning]
 
 def refit(old: Fit, data: Any) -> Fit:
     """The data takes the old unit of time, but counts from its own first row, as in any fit."""
-    data = beside([experiment.data._replace(origin=None) for experiment in old._setup.experiments], data)
+    data = beside([experiment.data._replace(origin=None) for experiment in record_of(old).setup.experiments], data)
     setup = Setup.of(old.model, data, old.method, old.outputs)
     values, free = carry_over(old, setup)
     given = (setup.parameters.kinds != "start") & ~(free & (values == 0))
@@ -183,10 +185,10 @@ def refit(old: Fit, data: Any) -> Fit:
 
 def carry_over(old: Fit, setup: Setup) -> tuple[np.ndarray, np.ndarray]:
     """A fit's values and free choice for other experiments. A new one takes after the first of the old."""
-    before, table = old._setup.parameters, setup.parameters
+    before, table = record_of(old).setup.parameters, setup.parameters
     places = {(base, owner): i for i, (base, owner) in enumerate(zip(before.bases, before.owners, strict=True))}
     sources = [places.get(key, before.bases.index(key[0])) for key in zip(table.bases, table.owners, strict=True)]
-    return old._solution.values[sources], old._solution.free[sources]
+    return record_of(old).solution.values[sources], record_of(old).solution.free[sources]
 
 
 def loglik(

@@ -5,10 +5,10 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
+from casgrey.dynamics.states import from_readings
 from casgrey.estimation.objective import Objective
 from casgrey.estimation.problem import Problem, Setup
 from casgrey.estimation.solution import Solution
-from casgrey.estimation.states import from_readings
 
 
 def from_data(setup: Setup, values: np.ndarray, open_: np.ndarray) -> list[np.ndarray]:

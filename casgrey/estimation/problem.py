@@ -13,9 +13,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from casgrey.dynamics.experiment import Experiment, as_model, match
+from casgrey.dynamics.parameters import Parameters
 from casgrey.estimation import descent, uncertainty
-from casgrey.estimation.experiment import Experiment, as_model, match
-from casgrey.estimation.parameters import Parameters
 from casgrey.estimation.solution import FitWarning, Solution
 from casgrey.model.declarations import Parameter
 from casgrey.model.system import System

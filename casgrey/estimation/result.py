@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +10,8 @@ import pandas as pd
 
 from casgrey.data.table import Data
 from casgrey.errors import ModelError
-from casgrey.estimation.problem import Method, Problem, Setup
+from casgrey.estimation.problem import Method, Problem
+from casgrey.estimation.record import FitRecord
 from casgrey.estimation.solution import FitWarning, Solution
 from casgrey.model.declarations import number
 from casgrey.model.model import Model
@@ -34,10 +34,7 @@ class Fit:
     nobs: int
     seconds: float
     _warnings: tuple[FitWarning, ...]
-    _setup: Setup
-    _resolution: Any
-    _solution: Solution
-    _covariance: np.ndarray
+    _record: FitRecord
 
     @staticmethod
     def _of(
@@ -45,40 +42,33 @@ class Fit:
     ) -> "Fit":
         loglik = problem.loglik(solution.values)
         figures = None if loglik is None else float(loglik), float(problem.cost(solution.values)), problem.nobs, seconds
-        fit = Fit(problem.method, *figures, warnings, problem.setup, problem.resolution, solution, covariance)
-        vars(fit)["_problem"] = problem
-        return fit
-
-    @cached_property
-    def _problem(self) -> Problem:
-        return self.method._problem(self._setup, self._solution.values, self._resolution)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_problem"}
+        record = FitRecord(problem.method, problem.setup, problem.resolution, solution, covariance)
+        vars(record)["problem"] = problem
+        return Fit(problem.method, *figures, warnings, record)
 
     @property
     def model(self) -> Model:
         """The model as it stood when it was fitted."""
-        return self._setup.system.model
+        return self._record.setup.system.model
 
     @property
     def data(self) -> Data | dict[str, Data]:
         """The data, or for several experiments a dict of them."""
-        tables = {experiment.name: experiment.data for experiment in self._setup.experiments}
-        return tables if len(tables) > 1 else self._setup.experiments[0].data
+        tables = {experiment.name: experiment.data for experiment in self._record.setup.experiments}
+        return tables if len(tables) > 1 else self._record.setup.experiments[0].data
 
     @property
     def outputs(self) -> list[str]:
         """The variables that were compared with the data."""
-        return list(self._setup.system.outputs)
+        return list(self._record.setup.system.outputs)
 
     @property
     def converged(self) -> bool:
-        return bool(self._solution.converged)
+        return bool(self._record.solution.converged)
 
     @property
     def iterations(self) -> int:
-        return self._solution.iterations
+        return self._record.solution.iterations
 
     @property
     def warnings(self) -> list[FitWarning]:
@@ -88,23 +78,30 @@ class Fit:
     @property
     def values(self) -> pd.Series:
         """Every parameter, free or fixed."""
-        table = self._setup.parameters
+        table = self._record.setup.parameters
         used = (table.kinds == "declared") | ~np.isin(table.roles, self.method._ignores)
-        return pd.Series(self._solution.values[used], table.named(used), dtype=float, name="value")
+        return pd.Series(self._record.solution.values[used], table.named(used), dtype=float, name="value")
 
     @property
     def params(self) -> pd.Series:
         """The estimates of the free parameters."""
-        return pd.Series(self._solution.values[self._solution.free], self._names, dtype=float, name="estimate")
+        return pd.Series(
+            self._record.solution.values[self._record.solution.free],
+            self._record.free_names,
+            dtype=float,
+            name="estimate",
+        )
 
     @property
     def stderr(self) -> pd.Series:
         """Their standard errors: NaN for one that is on a bound, or that the data cannot determine."""
-        return pd.Series(np.sqrt(self._covariance.diagonal()), self._names, dtype=float, name="stderr")
+        return pd.Series(
+            np.sqrt(self._record.covariance.diagonal()), self._record.free_names, dtype=float, name="stderr"
+        )
 
     @property
     def covariance(self) -> pd.DataFrame:
-        return pd.DataFrame(self._covariance, self._names, self._names, copy=True)
+        return pd.DataFrame(self._record.covariance, self._record.free_names, self._record.free_names, copy=True)
 
     @property
     def correlation(self) -> pd.DataFrame:
@@ -118,7 +115,7 @@ class Fit:
 
         t = self.params / self.stderr
         p = 2 * stdtr(max(self.nobs - len(t), 1), -np.abs(t.to_numpy()))
-        units = [self._setup.parameters.units[i] for i in np.flatnonzero(self._solution.free)]
+        units = [self._record.setup.parameters.units[i] for i in np.flatnonzero(self._record.solution.free)]
         return pd.DataFrame({"estimate": self.params, "stderr": self.stderr, "t": t, "p": p, "unit": units})
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
@@ -126,7 +123,7 @@ class Fit:
         from scipy.special import stdtrit
 
         check_level(level)
-        table, free = self._setup.parameters, self._solution.free
+        table, free = self._record.setup.parameters, self._record.solution.free
         reach = stdtrit(max(self.nobs - free.sum(), 1), (1 + level) / 2) * self.stderr
         lower, upper = (
             np.maximum(self.params - reach, table.lower[free]),
@@ -136,19 +133,11 @@ class Fit:
 
     @property
     def aic(self) -> float | None:
-        return None if self.loglik is None else 2 * self._count - 2 * self.loglik
+        return None if self.loglik is None else 2 * self._record.estimated - 2 * self.loglik
 
     @property
     def bic(self) -> float | None:
-        return None if self.loglik is None else float(np.log(self.nobs) * self._count - 2 * self.loglik)
-
-    @property
-    def _names(self) -> list[str]:
-        return self._setup.parameters.named(self._solution.free)
-
-    @property
-    def _count(self) -> int:
-        return int(self._solution.free.sum()) + self.method._hidden(self._setup.system)
+        return None if self.loglik is None else float(np.log(self.nobs) * self._record.estimated - 2 * self.loglik)
 
     def refit(self, data: Any) -> "Fit":
         """The same model, method and free parameters fitted to other `data`, starting from these estimates."""

@@ -1,1 +1,1 @@
-"""Collocation, integration, filters, optimisers and compilation."""
+"""Numerical tools that know no model: kernels, the compiler, IPOPT, the trust region, exponentials and recursions."""

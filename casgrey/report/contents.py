@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from casgrey.errors import CasgreyError
+from casgrey.estimation.record import record_of
 from casgrey.report import control_view, text, validation_text
 from casgrey.report.blocks import Section, Verdict, of_lines, time_unit
 
@@ -79,8 +80,8 @@ def _verdict(sentence: str, doubts: list[str]) -> Verdict:
 
 
 def _fit(fit: "Fit") -> Section:
-    rows, table = text.parameter_rows(fit), fit._setup.parameters
-    descriptions = ["description", *(table.descriptions[i] for i in np.flatnonzero(fit._solution.free))]
+    rows, table = text.parameter_rows(fit), record_of(fit).setup.parameters
+    descriptions = ["description", *(table.descriptions[i] for i in np.flatnonzero(record_of(fit).solution.free))]
     rows = [[*row, description] for row, description in zip(rows, descriptions, strict=True)]
     blocks = [_verdict(text.verdict(fit), [warning.message for warning in fit.warnings]), *text.summary(fit)]
     blocks += of_lines(text.columns(rows, ("unit", "description", "")))
@@ -120,7 +121,7 @@ def _correlations(matrix: Any) -> Iterator[Section]:
 
 
 def _background(fit: "Fit") -> Iterator[Section]:
-    table = fit._setup.parameters
+    table = record_of(fit).setup.parameters
     rows = [["parameter", "value", "unit", "description"]]
     for name, value in fit.values.drop(fit.params.index).items():
         i = table.names.index(name)
@@ -128,7 +129,7 @@ def _background(fit: "Fit") -> Iterator[Section]:
             rows.append([name, f"{value:.6g}", table.units[i], table.descriptions[i]])
     yield Section("Fixed parameters", of_lines(text.columns(rows, ("unit", "description"))))
     rows = [["experiment", "file", "rows", "readings", "from", "to", "unit", "hold"]]
-    for run in fit._setup.experiments:
+    for run in record_of(fit).setup.experiments:
         counts = [f"{count:,}" for count in (len(run.times), np.count_nonzero(~np.isnan(run.y)))]
         span = [f"{t:.{max(6, math.ceil(math.log10(abs(t) + 1)))}g}" for t in run.times[[0, -1]]]
         file = re.split(r"[/\\]", run.data._source.file or "")[-1]

@@ -6,6 +6,7 @@ import pandas as pd
 
 from casgrey import files
 from casgrey.errors import CasgreyError
+from casgrey.estimation.record import record_of
 
 if TYPE_CHECKING:
     from casgrey.estimation.result import Fit
@@ -20,7 +21,7 @@ def check_suffix(path: files.Place) -> None:
 
 
 def check_apart(path: files.Place, fit: "Fit") -> None:
-    files.check_apart(path, [experiment.data._source.file for experiment in fit._setup.experiments])
+    files.check_apart(path, [experiment.data._source.file for experiment in record_of(fit).setup.experiments])
 
 
 def save(fit: "Fit", path: files.Place) -> None:
@@ -37,7 +38,7 @@ def save(fit: "Fit", path: files.Place) -> None:
     elif suffix in files.PAGES:
         save_page(fit, path)
     else:
-        from casgrey.report import saving
+        from casgrey.storage import fit as saving
 
         saving.save(fit, path)
 
@@ -58,7 +59,7 @@ def save_page(result: Any, path: files.Place) -> None:
 
 def estimates(fit: "Fit") -> pd.DataFrame:
     """A row for each parameter, the free ones first, with the kinds of warning that name it."""
-    table, free = fit._setup.parameters, fit.params.index
+    table, free = record_of(fit).setup.parameters, fit.params.index
     names = [*free, *fit.values.index.difference(free, sort=False)]
     tests = pd.concat([fit.table[["stderr", "t", "p"]], fit.intervals().add_suffix("95")], axis=1)
     frame = tests.reindex(names).assign(

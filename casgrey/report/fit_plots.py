@@ -8,8 +8,9 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
+from casgrey.dynamics.experiment import Experiment
 from casgrey.errors import ModelError
-from casgrey.estimation.experiment import Experiment
+from casgrey.estimation.record import record_of
 from casgrey.report import drawing
 from casgrey.report.drawing import Z95, Panel, Sheet, label, literal, time_label
 
@@ -30,10 +31,13 @@ def sheet(fit: "Fit", kind: str = "data", **options: Any) -> Sheet:
 def readings(
     fit: "Fit", data: Any = None, steps: int | None = 1, outputs: Any = None, experiments: Any = None
 ) -> Sheet:
-    from casgrey.validation.placing import placed
+    from casgrey.validation.alignment import placed
 
-    system = fit._setup.system
-    runs = {run.name: run for run in (fit._setup.experiments if data is None else placed(fit._setup, data))}
+    system = record_of(fit).setup.system
+    runs = {
+        run.name: run
+        for run in (record_of(fit).setup.experiments if data is None else placed(record_of(fit).setup, data))
+    }
     outputs, cut_outputs = drawing.pick(outputs, fit.outputs, _MOST_OUTPUTS, "output")
     inputs, cut_inputs = drawing.pick(None, system.inputs, _MOST_INPUTS, "input")
     most = min(max(_MOST_PANELS // (len(outputs) + len(inputs)), 1), 12)

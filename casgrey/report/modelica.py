@@ -11,6 +11,7 @@ import numpy as np
 
 from casgrey import files
 from casgrey.errors import CasgreyError, ModelError, listing
+from casgrey.estimation.record import record_of
 from casgrey.report import text
 
 if TYPE_CHECKING:
@@ -40,8 +41,8 @@ def write(fit: "Fit", path: Path) -> None:
 
 def _class_name(stem: str, origin: str) -> str:
     """Other tools want a class to be called as its file is."""
-    from casgrey.modelica.parsing import parse
-    from casgrey.modelica.source import Source
+    from casgrey.importers.modelica.parsing import parse
+    from casgrey.importers.modelica.source import Source
 
     if re.fullmatch(r"[A-Za-z_]\w*", stem, re.ASCII) and stem != origin.split(".")[0]:
         try:
@@ -54,9 +55,9 @@ def _class_name(stem: str, origin: str) -> str:
 
 
 def source(fit: "Fit", name: str) -> str:
-    table, model, values = fit._setup.parameters, fit.model, fit._solution.values
+    table, model, values = record_of(fit).setup.parameters, fit.model, record_of(fit).solution.values
     used = np.isin(table.names, fit.values.index)
-    changed = used & (fit._solution.free | (values != table.declared_values))
+    changed = used & (record_of(fit).solution.free | (values != table.declared_values))
     own = table.slots[0][used[table.slots[0]]]
     known = {table.bases[i]: values[i] for i in own}
     settings = {table.bases[i]: values[i] for i in own if changed[i]}
@@ -84,7 +85,7 @@ def _trees(
     fit: "Fit", settings: Mapping[str, float], known: Mapping[str, float]
 ) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
     """The modifiers, the annotations, and the names that neither can set. Modelica sets an array only as a whole."""
-    overruled, quantities = fit.model._overruled, fit._setup.system.quantities
+    overruled, quantities = fit.model._overruled, record_of(fit).setup.system.quantities
     shapes: dict[Steps, Index] = {}
     for steps, index in filter(None, map(_split, quantities)):
         shapes[steps] = tuple(map(max, index, shapes.get(steps, index)))
@@ -114,9 +115,9 @@ def _trees(
 
 def _initial_values(fit: "Fit", owner: Steps) -> dict[Index, float]:
     """Of each element of an array, to stand as the start of those that have no start to estimate."""
-    system, run = fit._setup.system, fit._setup.experiments[0]
+    system, run = record_of(fit).setup.system, record_of(fit).setup.experiments[0]
     names = {parts[1]: name for name in system.variables if (parts := _split(name)) and parts[0] == owner}
-    others = run.u[0], run.data.t0, fit._solution.values[fit._setup.parameters.slots[0]]
+    others = run.u[0], run.data.t0, record_of(fit).solution.values[record_of(fit).setup.parameters.slots[0]]
     x0 = system.function("start", [system.x0]).call([np.zeros(system.nx), *others])[0]
     values = system.function("elements", [system.variables[name] for name in names.values()]).call([x0, *others])
     return {index: float(value) for index, value in zip(names, values, strict=True) if np.isfinite(float(value))}

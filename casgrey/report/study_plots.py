@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from casgrey.estimation.record import record_of
 from casgrey.report import drawing
 from casgrey.report.drawing import ALERT, FAINT, MODEL, READING, SECOND, Z95, Panel, Sheet, label, literal
 
@@ -139,7 +140,7 @@ def comparison(study: Any) -> Sheet:
         _pairs(ax, scores.set_axis(["one step ahead", "free simulation"], axis=1))
         ax.set_xlabel(f"RMSE of {label(output, unit, 30)}")
 
-    outputs = {y: fit._setup.system.quantities[y].unit for fit in study.fits.values() for y in fit.outputs}
+    outputs = {y: record_of(fit).setup.system.quantities[y].unit for fit in study.fits.values() for y in fit.outputs}
     height = _height(len(table))
     scores = [Panel(partial(errors, *output), height + 0.3) for output in list(outputs.items())[:6]]
     # A parameter of one method alone, such as a predictor's gain, has nothing to be compared with.

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from casgrey.errors import listing
+from casgrey.estimation.record import record_of
 from casgrey.report import text
 from casgrey.report.text import WIDTH, bullet, columns, count, probability, rounded
 from casgrey.studies.result import correlated, label
@@ -78,7 +79,8 @@ def _selection_findings(selection: Any) -> list[str]:
 
 def _selection(selection: Any) -> list[list[str]]:
     first, released = selection._steps[0].fit, [*selection.released, None]
-    opening = f"At the start the cost is {first.cost:.7g}, with {listing(first._names or ['nothing'], 30)} free."
+    free = listing(record_of(first).free_names or ["nothing"], 30)
+    opening = f"At the start the cost is {first.cost:.7g}, with {free} free."
     if type(first.method).__name__ == "OE":
         opening += " The cost is the sum of squares, and the reduction is that of -2 log L."
     rows = [["step", "candidate", "cost", "reduction", "dof", "risk", ""]]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from casgrey.errors import listing
+from casgrey.estimation.record import record_of
 
 if TYPE_CHECKING:
     from casgrey.estimation.result import Fit
@@ -35,9 +36,11 @@ def verdict(fit: "Fit") -> str:
 
 
 def summary(fit: "Fit") -> list[str]:
-    runs = len(fit._setup.experiments)
+    runs = len(record_of(fit).setup.experiments)
     where = f" in {runs} experiments" if runs > 1 else ""
-    if not (data := fit._setup.experiments[0].data)._unit_assumed:  # stamps count seconds unless told otherwise
+    if not (
+        data := record_of(fit).setup.experiments[0].data
+    )._unit_assumed:  # stamps count seconds unless told otherwise
         where += f", with time in {data.time_unit}"
     what = f"{fit.model.name} by {fit.method}: {count(fit.nobs, 'reading')} of {listing(fit.outputs)}{where}"
     figures = {"log L": fit.loglik, "AIC": fit.aic, "BIC": fit.bic}

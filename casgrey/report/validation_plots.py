@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.special import betaincinv, ndtri
 
+from casgrey.estimation.record import record_of
 from casgrey.report import drawing
 from casgrey.report.blocks import time_unit
 from casgrey.report.drawing import Panel, Sheet, literal
@@ -35,7 +36,7 @@ def _residuals(validation: "Validation", name: str, ax: Axes) -> None:
     outliers = outliers[outliers["output"] == name]
     if series.index.nlevels == 1:
         x, far = series.index.to_numpy(), outliers["time"].to_numpy()
-        ax.set_xlabel(drawing.label("time", time_unit(validation._fit._setup.experiments[0].data)))
+        ax.set_xlabel(drawing.label("time", time_unit(record_of(validation._fit).setup.experiments[0].data)))
     else:
         x = np.arange(len(series))
         far = series.index.get_indexer(list(zip(outliers["experiment"], outliers["time"], strict=True)))

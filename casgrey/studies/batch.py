@@ -14,13 +14,14 @@ import pandas as pd
 
 from casgrey.data import signals
 from casgrey.data.table import Data
+from casgrey.dynamics.experiment import as_model
 from casgrey.errors import DataError, listing
 from casgrey.estimation.choice import as_method, choose
 from casgrey.estimation.driver import estimate
-from casgrey.estimation.experiment import as_model
 from casgrey.estimation.problem import Method, Setup
 from casgrey.model.model import Model
-from casgrey.studies import journal, records
+from casgrey.storage import journal
+from casgrey.studies import records
 from casgrey.studies.result import Study, by_row
 from casgrey.workers import pools
 from casgrey.workers.remote import Failure, attempt

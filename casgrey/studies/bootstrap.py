@@ -9,11 +9,13 @@ import pandas as pd
 
 from casgrey.errors import CasgreyError, listing
 from casgrey.estimation import search
-from casgrey.estimation.output_error import ML, OE
 from casgrey.estimation.problem import Problem
+from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit, check_level
 from casgrey.estimation.solution import FitWarning
-from casgrey.studies import journal, records
+from casgrey.methods.collocation.method import ML, OE
+from casgrey.storage import journal
+from casgrey.studies import records
 from casgrey.studies.resampling import Residuals
 from casgrey.studies.result import Study, check_count, check_optimum, correlated
 from casgrey.workers import pools, seeds
@@ -96,7 +98,7 @@ class Bootstrap(Study):
         if names := self.samples.columns[self.bias.abs() > self.stderr * (0.5 + 3 / np.sqrt(max(good, 1)))].tolist():
             message = f"The bias of {listing(names)} is over half the standard error, and shifts the interval too."
             warn("bias", names, f"{message} Compare it with the profile likelihood's.")
-        if self.fit._setup.parameters.prior(self.fit._solution.free)[1].size:
+        if record_of(self.fit).setup.parameters.prior(record_of(self.fit).solution.free)[1].size:
             message = "Every replicate has the same priors, so the intervals show only the scatter due to the data."
             warn("prior", (), f"{message} For the whole uncertainty, use the fit's intervals or a profile.")
         if outputs := correlated(self.fit):
@@ -139,7 +141,11 @@ def bootstrap(
         )
 
     def identity() -> dict[str, Any]:
-        return {**records.identity(fit._setup, fit.method), "free parameters": fit._names, "kind": kind}
+        return {
+            **records.identity(record_of(fit).setup, fit.method),
+            "free parameters": record_of(fit).free_names,
+            "kind": kind,
+        }
 
     with journal.opened(out, "bootstrap", identity) as kept:
         origin = _origin(fit, kept)
@@ -194,7 +200,7 @@ class _Tally:
 
     def result(self, kind: str, seed: int) -> Bootstrap:
         good = np.setdiff1d(np.flatnonzero(self.done), list(self.failures))
-        samples = pd.DataFrame(self.params[good], pd.Index(good, name="replicate"), self.fit._names)
+        samples = pd.DataFrame(self.params[good], pd.Index(good, name="replicate"), record_of(self.fit).free_names)
         return Bootstrap(self.fit, self.n, kind, seed, samples, dict(sorted(self.failures.items())))
 
 
@@ -207,17 +213,17 @@ class _Replicates:
     @cached_property
     def _problem(self) -> Problem:
         # Not the fit's own, which remembers the search that led to it and so would round differently from a worker's.
-        fit, solution = self.fit, self.fit._solution
-        problem = fit.method._problem(fit._setup, solution.values, fit._resolution)
+        fit, solution = self.fit, record_of(self.fit).solution
+        problem = fit.method._problem(record_of(fit).setup, solution.values, record_of(fit).resolution)
         problem.gradient(solution.values, solution.free)
         return problem
 
     @cached_property
     def _residuals(self) -> Residuals:
-        return Residuals(self._problem, self.fit._solution, weighted=isinstance(self.fit.method, ML))
+        return Residuals(self._problem, record_of(self.fit).solution, weighted=isinstance(self.fit.method, ML))
 
     def __call__(self, number: int) -> dict[str, np.ndarray] | Failure:
-        start, rng = self.fit._solution, seeds.stream(self.seed, number)
+        start, rng = record_of(self.fit).solution, seeds.stream(self.seed, number)
         readings = self._residuals.sample(rng) if self.kind == "residual" else self._problem.sample(start.values, rng)
         if not all(np.isfinite(y[seen]).all() for y, seen in zip(readings, self._problem.seen, strict=True)):
             return Failure("The simulation left the range in which the model has a solution.")

@@ -13,6 +13,7 @@ from casgrey.estimation import driver, guesses, search
 from casgrey.estimation.choice import Choice, choose
 from casgrey.estimation.descent import ROUGH
 from casgrey.estimation.problem import Method, Problem, Setup
+from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit
 from casgrey.estimation.solution import Solution
 from casgrey.model.graph import mentioned
@@ -84,8 +85,8 @@ class Trials:
     null: Fit
 
     def __call__(self, released: np.ndarray) -> Mapping[str, Any]:
-        began, null = perf_counter(), self.null._solution
-        problem = self.null.method._problem(self.null._setup, null.values, self.null._resolution)
+        began, null = perf_counter(), record_of(self.null).solution
+        problem = self.null.method._problem(record_of(self.null).setup, null.values, record_of(self.null).resolution)
         lifted = self._lifted(problem, released)
         best = search.explore(problem, lifted)
         if (lifted.values != null.values).any() or not best.objective <= null.objective:
@@ -96,7 +97,7 @@ class Trials:
 
     def _lifted(self, problem: Problem, released: np.ndarray) -> Solution:
         """The null's optimum, with the released parameters moved off zero where they would have no slope."""
-        null, table = self.null._solution, problem.parameters
+        null, table = record_of(self.null).solution, problem.parameters
         start = guesses.complete(problem, null.values, released)
         values, typical = start.values, np.where(released, start.typical, null.typical)
         stuck = released & (values == 0) & (table.roles != "mean") & ~table.logarithms
@@ -105,11 +106,11 @@ class Trials:
 
     def _better_null(self, problem: Problem, best: Solution, released: np.ndarray) -> Mapping[str, Any] | None:
         """A candidate must not get the credit for leading the other parameters out of a local optimum."""
-        null = self.null._solution
+        null = record_of(self.null).solution
         if not best.objective < null.objective - 1:
             return None
         back = problem.solve(Solution(np.where(released, null.values, best.values), null.free, null.typical), ROUGH)
         if not back.objective < null.objective - ratio.SLACK:
             return None
         fit = driver.finish(problem, back)
-        return records.record(fit) if fit._solution.objective < null.objective - ratio.SLACK else None
+        return records.record(fit) if record_of(fit).solution.objective < null.objective - ratio.SLACK else None

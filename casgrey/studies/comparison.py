@@ -8,14 +8,17 @@ import numpy as np
 import pandas as pd
 
 from casgrey.data import signals
-from casgrey.data.placing import beside
+from casgrey.data.alignment import beside
 from casgrey.data.table import Data
+from casgrey.dynamics.experiment import Experiment, as_model
 from casgrey.errors import CasgreyError, DataError, ModelError, listing
 from casgrey.estimation.driver import estimate
-from casgrey.estimation.experiment import Experiment, as_model
+from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit
-from casgrey.studies import entrants, journal, monte_carlo, records, structures
-from casgrey.studies.entrants import Entrant
+from casgrey.storage import journal
+from casgrey.studies import compared_methods as entrants
+from casgrey.studies import monte_carlo, records, structures
+from casgrey.studies.compared_methods import Entrant
 from casgrey.studies.result import Study, by_row
 from casgrey.workers import pools
 from casgrey.workers.running import run
@@ -48,7 +51,7 @@ class Comparison(Study):
         return self._side_by_side("stderr")
 
     def _side_by_side(self, key: str) -> pd.DataFrame:
-        names = list(dict.fromkeys(name for fit in self.fits.values() for name in fit._names))
+        names = list(dict.fromkeys(name for fit in self.fits.values() for name in record_of(fit).free_names))
         return pd.DataFrame({method: getattr(fit, key) for method, fit in self.fits.items()}, names, dtype=float)
 
     def _summary(self) -> dict[str, Any]:

@@ -10,16 +10,18 @@ import pandas as pd
 
 from casgrey.data import signals
 from casgrey.data.table import Data
+from casgrey.dynamics import checks
+from casgrey.dynamics.parameters import Parameters
+from casgrey.dynamics.sampling import measure
+from casgrey.dynamics.simulation import trajectory
 from casgrey.errors import ModelError, listing
-from casgrey.estimation import checks
 from casgrey.estimation.driver import estimate
-from casgrey.estimation.parameters import Parameters
 from casgrey.estimation.problem import Method, Setup
-from casgrey.estimation.simulation import trajectory
 from casgrey.model.model import Model
-from casgrey.numerics.sampling import measure
-from casgrey.studies import entrants, journal, records
-from casgrey.studies.entrants import Entrant
+from casgrey.storage import journal
+from casgrey.studies import compared_methods as entrants
+from casgrey.studies import records
+from casgrey.studies.compared_methods import Entrant
 from casgrey.studies.result import Study, by_row, check_count
 from casgrey.workers import seeds
 from casgrey.workers.remote import Failure, attempt

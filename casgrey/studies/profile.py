@@ -13,6 +13,7 @@ from casgrey.errors import ModelError, listing
 from casgrey.estimation import refinement
 from casgrey.estimation.objective import Objective
 from casgrey.estimation.problem import Problem
+from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit, check_level
 from casgrey.estimation.solution import FitWarning, Solution
 from casgrey.studies import ratio
@@ -57,9 +58,9 @@ class Profile(Study):
     """The profile likelihood of the parameter `name` in `fit`."""
 
     def __init__(self, fit: Fit, index: int) -> None:
-        self.fit, self.name, self._index = fit, fit._setup.parameters.names[index], index
-        solution = fit._solution
-        self._problem = fit._problem.afresh()
+        self.fit, self.name, self._index = fit, record_of(fit).setup.parameters.names[index], index
+        solution = record_of(fit).solution
+        self._problem = record_of(fit).problem.afresh()
         self._finer = self._problem.finer(solution.values) if self._problem.adjustable else None
         self._surface, self._place = Objective(self._problem, solution), int(solution.free[:index].sum())
         self._origin = _Point(self._surface.z[self._place], solution, 0.0)
@@ -70,8 +71,8 @@ class Profile(Study):
     @property
     def frame(self) -> pd.DataFrame:
         """Indexed by the parameter's value: the `deviance`, or rise in -2 log L, and the other estimates there."""
-        points, free = self._points, self.fit._solution.free
-        table = pd.DataFrame([point.solution.values[free] for point in points], columns=self.fit._names)
+        points, free = self._points, record_of(self.fit).solution.free
+        table = pd.DataFrame([point.solution.values[free] for point in points], columns=record_of(self.fit).free_names)
         table = table.set_index(self.name)
         table.insert(0, "deviance", [point.deviance - self._least for point in points], allow_duplicates=True)
         return table
@@ -107,7 +108,7 @@ class Profile(Study):
             while self._least < least:
                 least = self._least
                 ends = [self._limit(side, root) for side in (-1, 1)]
-        table = self.fit._setup.parameters
+        table = record_of(self.fit).setup.parameters
         bounds = table.lower[self._index], table.upper[self._index]
         interval = Interval(float(bound if end is None else end) for end, bound in zip(ends, bounds, strict=True))
         interval.open = ends[0] is None, ends[1] is None
@@ -160,7 +161,7 @@ class Profile(Study):
         """Add a point to that side, or else note why there is none."""
         surface, path, k = self._surface, self._sides[side], self._place
         last, wall = path[-1], (surface.lower if side < 0 else surface.upper)[k]
-        size = max(abs(self._value(self._origin)), self.fit._solution.typical[self._index])
+        size = max(abs(self._value(self._origin)), record_of(self.fit).solution.typical[self._index])
         if last.z == wall or abs(self._value(last)) > _FAR * size or len(path) > _MOST_POINTS:
             self._ends[side] = "flat"
             return
@@ -183,7 +184,7 @@ class Profile(Study):
 
     def _solve(self, z: float, near: _Point, other: _Point) -> _Point:
         """The refit at z, from the better of `near` and the line through it and `other`."""
-        surface, free, starts = self._surface, self.fit._solution.free, []
+        surface, free, starts = self._surface, record_of(self.fit).solution.free, []
         here, there = (surface.coordinates(point.solution.values[free]) for point in (near, other))
         for share in {0.0, (z - near.z) / (other.z - near.z) if other is not near else 0.0}:
             coordinates = here + share * (there - here)
@@ -224,11 +225,13 @@ def profile(fit: Fit, name: str) -> Profile:
     check_optimum(fit, "profile")
     if fit.loglik is None:
         raise ModelError(f"{type(fit.method).__name__} has no likelihood to profile. Use the bootstrap, or the EKF.")
-    table = fit._setup.parameters
+    table = record_of(fit).setup.parameters
     found = table.find(name)
     if len(found) > 1:
         raise ModelError(f"'{name}' stands for {listing(table.names[i] for i in found)}. Profile one at a time.")
-    if not fit._solution.free[found[0]]:
-        raise ModelError(f"'{name}' is not free in this fit, which estimated {listing(fit._names)}. Free it first.")
+    if not record_of(fit).solution.free[found[0]]:
+        raise ModelError(
+            f"'{name}' is not free in this fit, which estimated {listing(record_of(fit).free_names)}. Free it first."
+        )
     with np.errstate(all="ignore"):
         return Profile(fit, found[0])

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy.special import chdtrc
 
+from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit
 
 # In -2 log L: each fit's time steps may be off by 0.02, so smaller differences mean nothing.
@@ -28,13 +29,13 @@ def risk(reduction: float, dof: int, bounded: int = 0, rivals: int = 1) -> float
 
 def on_boundary(fit: Fit, values: np.ndarray) -> np.ndarray:
     """Which of the fit's parameters can move only one way from `values`. A noise level's sign has no effect."""
-    table = fit._setup.parameters
+    table = record_of(fit).setup.parameters
     silent = (table.roles != "mean") & ~table.logarithms & (values == 0)
     return (values <= table.lower) | (values >= table.upper) | silent
 
 
 def prior_gain(fit: Fit, values: np.ndarray) -> float:
     """Twice the log of the fit's prior density at its estimates, over that at `values`: a prior counts as data."""
-    W, b = fit._setup.parameters.prior(fit._solution.free)
-    before, after = (np.sum((W @ np.nan_to_num(point) - b) ** 2) for point in (values, fit._solution.values))
+    W, b = record_of(fit).setup.parameters.prior(record_of(fit).solution.free)
+    before, after = (np.sum((W @ np.nan_to_num(point) - b) ** 2) for point in (values, record_of(fit).solution.values))
     return float(before - after)

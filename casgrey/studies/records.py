@@ -10,6 +10,7 @@ import numpy as np
 
 from casgrey.data.table import Data
 from casgrey.estimation.problem import Method, Setup
+from casgrey.estimation.record import FitRecord, record_of
 from casgrey.estimation.result import Fit
 from casgrey.estimation.solution import FitWarning, Solution
 from casgrey.model.model import Model
@@ -17,14 +18,14 @@ from casgrey.workers.remote import Failure
 
 
 def record(fit: Fit) -> dict[str, Any]:
-    solution = fit._solution
+    solution = record_of(fit).solution
     return {
         **{key: getattr(fit, key) for key in ("loglik", "cost", "nobs", "seconds")},
         **{field.name: getattr(solution, field.name) for field in fields(solution)},
         "converged": fit.converged,
         "warnings": [asdict(warning) for warning in fit.warnings],
-        "resolution": fit._resolution,
-        "covariance": fit._covariance,
+        "resolution": record_of(fit).resolution,
+        "covariance": record_of(fit).covariance,
     }
 
 
@@ -38,7 +39,7 @@ def restore(record: Mapping[str, Any], setup: Setup, method: Method) -> Fit:
     warnings = tuple(FitWarning(w["kind"], tuple(w["parameters"]), w["message"]) for w in record["warnings"])
     figures = record["loglik"], float(floats(record["cost"])), record["nobs"], record["seconds"]
     covariance = floats(record["covariance"]).reshape(free.sum(), free.sum())
-    return Fit(method, *figures, warnings, setup, record["resolution"], solution, covariance)
+    return Fit(method, *figures, warnings, FitRecord(method, setup, record["resolution"], solution, covariance))
 
 
 def entry(result: Any) -> Any:
@@ -58,13 +59,13 @@ def floats(item: Any) -> np.ndarray:
 
 def whole(fit: Fit) -> dict[str, Any]:
     """The fit with its model and data, as `Fit.save` writes it."""
-    from casgrey.report.saving import to_plain
+    from casgrey.storage.fit import to_plain
 
     return to_plain(fit)
 
 
 def from_whole(plain: Mapping[str, Any]) -> Fit:
-    from casgrey.report.saving import from_plain
+    from casgrey.storage.fit import from_plain
 
     return from_plain(plain)
 
@@ -85,7 +86,7 @@ def settings(method: Method) -> dict[str, Any]:
 
 
 def model_digest(model: Model) -> str:
-    from casgrey.model.plain import to_plain
+    from casgrey.storage.model import to_plain
 
     return hashlib.sha256(json.dumps(to_plain(model), sort_keys=True).encode()).hexdigest()
 

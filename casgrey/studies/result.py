@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from casgrey.errors import CasgreyError
+from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit
 from casgrey.files import Place
 
@@ -60,9 +61,9 @@ def correlated(fit: Fit) -> list[str]:
     """The outputs whose errors are plainly correlated from one reading to the next."""
     if fit.loglik is None:
         return []
-    problem = fit._problem
+    problem = record_of(fit).problem
     with np.errstate(all="ignore"):
-        e, d = problem.innovations(fit._solution.values)
+        e, d = problem.innovations(record_of(fit).solution.values)
     outputs = np.concatenate([np.nonzero(seen)[1] for seen in problem.seen])
     series = {name: (e / np.sqrt(d))[outputs == i] for i, name in enumerate(fit.outputs)}
     return [name for name, r in series.items() if r[1:] @ r[:-1] > (r @ r) * max(0.2, 4 / np.sqrt(len(r)))]

@@ -8,16 +8,18 @@ import numpy as np
 import pandas as pd
 
 from casgrey import files, progress
+from casgrey.dynamics.experiment import as_model
 from casgrey.errors import CasgreyError, ModelError, listing
 from casgrey.estimation.choice import Choice, as_method
 from casgrey.estimation.driver import estimate
-from casgrey.estimation.experiment import as_model
 from casgrey.estimation.problem import Method, Setup
+from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit
 from casgrey.model.declarations import number
 from casgrey.model.model import Model
+from casgrey.storage import journal
 from casgrey.studies import candidates as trials
-from casgrey.studies import journal, ratio, records
+from casgrey.studies import ratio, records
 from casgrey.studies.candidates import Candidate
 from casgrey.studies.result import Study, by_row, label
 from casgrey.workers import pools
@@ -108,7 +110,7 @@ class Selection(Study):
         For each: its `cost`; the `reduction` in -2 log L; the `dof` that it adds; the `risk` that the best of so many
         needless candidates would do as well; and a `note` of ties and doubts. One that failed has NaN for its risk.
         """
-        chosen = [c for c in trials.expand(self.fit._setup, candidates) if self._new(self.fit, c).any()]
+        chosen = [c for c in trials.expand(record_of(self.fit).setup, candidates) if self._new(self.fit, c).any()]
         if not chosen:
             raise ModelError(
                 "There is nothing to test: the candidates are free already, or there are none. To test one that is "
@@ -179,27 +181,28 @@ class Selection(Study):
         return self.history.assign(released=lambda table: table.released.map(label))
 
     def _identified(self) -> dict[str, Any]:
-        return {**records.identity(self._first._setup, self._first.method), **self._identity}
+        return {**records.identity(record_of(self._first).setup, self._first.method), **self._identity}
 
     def _path(self) -> dict[str, Any]:
         steps = [{"fit": records.record(s.fit), "released": s.released, "tested": s.tested} for s in self._steps]
         return {"steps": steps, "risk": self._limit}
 
     def _restore(self, record: Mapping[str, Any]) -> Fit:
-        return records.restore(record, self._first._setup, self._first.method)
+        return records.restore(record, record_of(self._first).setup, self._first.method)
 
     @staticmethod
     def _new(null: Fit, candidate: Candidate) -> np.ndarray:
-        return null._setup.parameters.mask(candidate) & ~null._solution.free
+        return record_of(null).setup.parameters.mask(candidate) & ~record_of(null).solution.free
 
     def _key(self, null: Fit, candidate: Candidate) -> str:
-        names = null._setup.parameters.named(self._new(null, candidate))
-        return f"trial {records.digest([null._solution.values, null._solution.free])[:16]} {','.join(names)}"
+        names = record_of(null).setup.parameters.named(self._new(null, candidate))
+        solution = record_of(null).solution
+        return f"trial {records.digest([solution.values, solution.free])[:16]} {','.join(names)}"
 
     def _try(self, chosen: list[Candidate]) -> None:
         """Fit the candidates that have not been fitted yet. If one shows the null to be a local optimum, mend that."""
         for candidate in chosen:
-            trials.check(self.fit._setup, self.fit.method, candidate)
+            trials.check(record_of(self.fit).setup, self.fit.method, candidate)
         for repairs in range(_REPAIRS + 1):
             self._run(chosen)
             nulls = [self._trials[self._key(self.fit, candidate)].get("null") for candidate in chosen]
@@ -242,11 +245,11 @@ class Selection(Study):
             return {**row, "note": f"failed ({trial['failure']})"}
         fit = self._restore(trial["fit"])
         gain = np.nan if fit.loglik is None or null.loglik is None else 2 * (fit.loglik - null.loglik)
-        reduction = gain + ratio.prior_gain(fit, null._solution.values)
+        reduction = gain + ratio.prior_gain(fit, record_of(null).solution.values)
         if not reduction > -ratio.SLACK:
             return {**row, "cost": fit.cost, "note": "fits worse than the null, so its search failed"}
-        reduction, names = max(reduction, 0.0), set(null._setup.parameters.named(new))
-        bounded = int(np.sum(new & ratio.on_boundary(fit, null._solution.values)))
+        reduction, names = max(reduction, 0.0), set(record_of(null).setup.parameters.named(new))
+        bounded = int(np.sum(new & ratio.on_boundary(fit, record_of(null).solution.values)))
         notes = {"at_bound": "on its bound", "unidentifiable": "not determined"}
         doubts = [notes[w.kind] for w in fit.warnings if w.kind in notes and names & set(w.parameters)]
         doubts += ["not converged: it may gain more"] * (not fit.converged)

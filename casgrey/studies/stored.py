@@ -3,7 +3,7 @@
 from importlib import import_module
 
 from casgrey.errors import CasgreyError
-from casgrey.studies import journal
+from casgrey.storage import journal
 from casgrey.studies.result import Study
 
 _HOMES = {

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from casgrey.errors import DataError, ModelError, listing
+from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit
 from casgrey.studies import ratio, records
 from casgrey.studies.result import Study, by_row
@@ -39,15 +40,21 @@ def rank(given: Sequence[Fit] | Mapping[str, Fit], nested: bool) -> Structures:
     _check_comparable(fits)
     rows, names = [], list(fits)
     for k, (name, fit) in enumerate(fits.items()):
-        if nested and k and fit._count <= fits[names[k - 1]]._count:
+        if nested and k and record_of(fit).estimated <= record_of(fits[names[k - 1]]).estimated:
             raise ModelError(
                 f"With nested=True each fit must have more free parameters than the one before, but {name} has "
-                f"{fit._count} and {names[k - 1]} has {fits[names[k - 1]]._count}. Put the smallest first."
+                f"{record_of(fit).estimated} and {names[k - 1]} has {record_of(fits[names[k - 1]]).estimated}. "
+                "Put the smallest first."
             )
         inside = {other: point for other in names if (point := _embedding(fits[other], fit)) is not None}
         nulls = names[max(k - 1, 0) : k] if nested else list(inside)
-        null = max(nulls, key=lambda other: (fits[other]._count, fits[other].loglik), default=None)
-        row: dict[str, Any] = {"parameters": fit._count, "loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic}
+        null = max(nulls, key=lambda other: (record_of(fits[other]).estimated, fits[other].loglik), default=None)
+        row: dict[str, Any] = {
+            "parameters": record_of(fit).estimated,
+            "loglik": fit.loglik,
+            "aic": fit.aic,
+            "bic": fit.bic,
+        }
         row |= {"weight": np.nan, "against": "", "reduction": np.nan, "dof": 0, "risk": np.nan}
         notes = ["not converged"] * (not fit.converged)
         if null is not None:
@@ -89,7 +96,7 @@ def _check_comparable(fits: dict[str, Fit]) -> None:
 
 def _readings(fit: Fit) -> list[str]:
     """The outputs' names and order, the inputs and the unit of time play no part."""
-    series = [y[~np.isnan(y)] for experiment in fit._setup.experiments for y in experiment.y.T]
+    series = [y[~np.isnan(y)] for experiment in record_of(fit).setup.experiments for y in experiment.y.T]
     return sorted(records.digest([y]) for y in series if len(y))
 
 
@@ -98,23 +105,31 @@ def _embedding(small: Fit, large: Fit) -> np.ndarray | None:
 
     Parameters that the small model lacks are tried at zero, and at their declared values.
     """
-    table, solution, known = large._setup.parameters, large._solution, small.values
-    if small._count >= large._count or not set(small._names) <= set(large._names):
+    table, solution, known = record_of(large).setup.parameters, record_of(large).solution, small.values
+    if record_of(small).estimated >= record_of(large).estimated or not set(record_of(small).free_names) <= set(
+        record_of(large).free_names
+    ):
         return None
     given = known.reindex(table.names).to_numpy()
     for rest in (0.0, table.declared_values):
         values = np.where(solution.free, np.where(np.isnan(given), rest, given), solution.values)
         if ((values >= table.lower) & (values <= table.upper))[solution.free].all():
             with np.errstate(all="ignore"):
-                if abs(large._problem.value(values) + (small.loglik or 0.0)) < ratio.SLACK / 2:
+                if abs(record_of(large).problem.value(values) + (small.loglik or 0.0)) < ratio.SLACK / 2:
                     return values
     return None
 
 
 def _test(small: Fit, large: Fit, point: np.ndarray | None) -> dict[str, Any]:
-    reduction, dof, bounded = 2 * ((large.loglik or 0.0) - (small.loglik or 0.0)), large._count - small._count, 0
+    reduction, dof, bounded = (
+        2 * ((large.loglik or 0.0) - (small.loglik or 0.0)),
+        record_of(large).estimated - record_of(small).estimated,
+        0,
+    )
     if point is not None:
-        new = large._solution.free & ~np.isin(large._setup.parameters.names, small._names)
+        new = record_of(large).solution.free & ~np.isin(
+            record_of(large).setup.parameters.names, record_of(small).free_names
+        )
         reduction += ratio.prior_gain(large, point)
         bounded = min(int(np.sum(new & ratio.on_boundary(large, point))), dof)
     reduction = max(reduction, 0.0) if reduction > -ratio.SLACK else np.nan

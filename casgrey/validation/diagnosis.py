@@ -9,6 +9,7 @@ from scipy import special
 
 from casgrey import progress
 from casgrey.errors import DataError, ModelError, listing
+from casgrey.estimation.record import record_of
 from casgrey.files import Place
 from casgrey.model.declarations import number
 from casgrey.validation import prediction, statistics
@@ -146,7 +147,8 @@ def validate(
 
 def _are_fitted(fit: "Fit", experiments: list[Any]) -> bool:
     return all(
-        any(np.array_equal(one.y, old.y, equal_nan=True) for old in fit._setup.experiments) for one in experiments
+        any(np.array_equal(one.y, old.y, equal_nan=True) for old in record_of(fit).setup.experiments)
+        for one in experiments
     )
 
 
@@ -162,7 +164,7 @@ def _testable(residuals: Residuals) -> tuple[list[int], list[str]]:
 
 def _diffusion(fit: "Fit", risk: float, whole: bool, notes: list[str]) -> pd.DataFrame | None:
     """The table, or None. Its remarks are added to `notes`."""
-    states = fit._setup.system.nx
+    states = record_of(fit).setup.system.nx
     if states > MOST_STATES and not whole:
         notes.append(f"The diffusion tests were left out, as they take {states + 1} refits. diffusion=True runs them.")
     elif states:

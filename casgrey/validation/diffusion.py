@@ -11,14 +11,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from casgrey.dynamics.parameters import Parameters
 from casgrey.errors import listing
 from casgrey.estimation import driver, guesses
 from casgrey.estimation.choice import Choice
-from casgrey.estimation.ekf import EKF
-from casgrey.estimation.parameters import Parameters
-from casgrey.estimation.pem import PEM
 from casgrey.estimation.problem import Problem, Setup
+from casgrey.estimation.record import record_of
 from casgrey.estimation.solution import Solution
+from casgrey.methods.ekf.method import EKF
+from casgrey.methods.pem.method import PEM
 from casgrey.model.graph import depends
 from casgrey.validation.statistics import holm
 
@@ -34,7 +35,7 @@ def diffusion_tests(fit: "Fit", risk: float, whole: bool) -> tuple[pd.DataFrame,
     """A row for each state equation that can be tested, and notes on what was left out."""
     setup, sources, notes = _bounded(fit, whole)
     system, table = setup.system, setup.parameters
-    values, free = fit._solution.values[sources], fit._solution.free[sources]
+    values, free = record_of(fit).solution.values[sources], record_of(fit).solution.free[sources]
     ignored = np.isin(table.roles, fit.method._ignores)
     silent = np.where(table.logarithms, -100.0, 0.0)
     knobs = _knobs(setup, values, silent)
@@ -48,8 +49,8 @@ def diffusion_tests(fit: "Fit", risk: float, whole: bool) -> tuple[pd.DataFrame,
     guessed = ignored & wanted & (table.kinds != "declared")
     values = np.where(ignored & (table.kinds == "declared"), table.declared_values, values)
     method = fit.method if isinstance(fit.method, EKF) else EKF()
-    if method is fit.method and setup is fit._setup and (wanted == free).all():
-        problem, full = fit._problem, fit._solution
+    if method is fit.method and setup is record_of(fit).setup and (wanted == free).all():
+        problem, full = record_of(fit).problem, record_of(fit).solution
     else:
         problem, full = _solve_anew(setup, method, Choice(values, wanted, ~guessed, []))
     problem = problem.with_readings([experiment.y for experiment in problem.experiments])  # a copy, for its own limit
@@ -57,7 +58,9 @@ def diffusion_tests(fit: "Fit", risk: float, whole: bool) -> tuple[pd.DataFrame,
 
     full, nulls = _nested(problem, full, knobs, silent)
     stderr = np.full(len(table), np.nan)
-    stderr[wanted] = np.sqrt((fit._covariance if full is fit._solution else problem.assess(full)[1]).diagonal())
+    stderr[wanted] = np.sqrt(
+        (record_of(fit).covariance if full is record_of(fit).solution else problem.assess(full)[1]).diagonal()
+    )
 
     rows = {}
     for name, mask in knobs.items():
@@ -77,7 +80,7 @@ def diffusion_tests(fit: "Fit", risk: float, whole: bool) -> tuple[pd.DataFrame,
 
 def _bounded(fit: "Fit", whole: bool) -> tuple[Setup, np.ndarray, list[str]]:
     """The setup to refit, where each of its parameters stands among the fit's, and a note if data was left out."""
-    old, notes = fit._setup, []
+    old, notes = record_of(fit).setup, []
     experiments = old.experiments
     total = sum(len(one.times) for one in experiments)
     if not whole and (total > _MOST_ROWS or len(experiments) > _MOST_EXPERIMENTS):

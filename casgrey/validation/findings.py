@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from casgrey.errors import listing
+from casgrey.estimation.record import record_of
 
 if TYPE_CHECKING:
     from casgrey.estimation.result import Fit
@@ -51,7 +52,7 @@ def _equations(diffusion: pd.DataFrame | None) -> Iterator[str]:
 
 
 def _dependence(fit: "Fit", failed: pd.DataFrame) -> Iterator[str]:
-    system = fit._setup.system
+    system = record_of(fit).setup.system
     for output, rows in list(failed.groupby("output", sort=False))[:3]:
         rows = rows.sort_values("effect", ascending=False)
         name, test, share = rows.iloc[0][["against", "test", "effect"]]

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from casgrey.dynamics import checks
 from casgrey.errors import ModelError
-from casgrey.estimation import checks
+from casgrey.estimation.record import record_of
 from casgrey.validation.records import Record, records
 
 if TYPE_CHECKING:
@@ -27,9 +28,16 @@ def smooth(fit: "Fit", data: Any = None, *, initial: Any = "auto") -> pd.DataFra
     """See `Fit.smooth`."""
     with np.errstate(all="ignore"):
         found = records(fit, data, initial)
-        if data is None and isinstance(initial, str) and initial != "estimate" and hasattr(fit._problem, "smoothed"):
-            rows, columns = np.tril_indices(fit._setup.system.nx)
-            splines = fit._problem.smoothed(fit._solution.values, fit._solution.free)
+        if (
+            data is None
+            and isinstance(initial, str)
+            and initial != "estimate"
+            and hasattr(record_of(fit).problem, "smoothed")
+        ):
+            rows, columns = np.tril_indices(record_of(fit).setup.system.nx)
+            splines = vars(type(record_of(fit).problem))["smoothed"](
+                record_of(fit).problem, record_of(fit).solution.values, record_of(fit).solution.free
+            )
             moments = [np.hstack([x, P[:, rows, columns]]) for x, P in splines]
         else:
             moments = [one.track.smoothed() for one in found]

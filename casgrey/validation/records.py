@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from casgrey.dynamics.experiment import Experiment
+from casgrey.dynamics.parameters import Parameters
 from casgrey.errors import DataError, ModelError, listing
 from casgrey.estimation import guesses
-from casgrey.estimation.experiment import Experiment
-from casgrey.estimation.parameters import Parameters
+from casgrey.estimation.predictor import Track
+from casgrey.estimation.record import record_of
 from casgrey.model.graph import mentioned
 from casgrey.model.system import System
-from casgrey.validation.placing import joined, likeness, placed
+from casgrey.validation.alignment import joined, likeness, placed
 from casgrey.validation.trackers import Tracker, fitted_trackers, new_tracker, problem_for
-from casgrey.validation.tracks import Track
 
 if TYPE_CHECKING:
     from casgrey.estimation.result import Fit
@@ -40,7 +41,7 @@ def records(fit: "Fit", data: Any, initial: Any) -> list[Record]:
         raise ModelError(
             f"initial must be 'auto', 'estimate', 'fitted' or values of states, as in {{'T': 20}}, not {initial!r}."
         )
-    setup = fit._setup
+    setup = record_of(fit).setup
     if data is None and isinstance(initial, str) and initial != "estimate":
         return [
             Record(experiment.name, tracker(0.0), 0, "The initial state is the fitted one.", tracker)
@@ -52,8 +53,8 @@ def records(fit: "Fit", data: Any, initial: Any) -> list[Record]:
 
 
 def _record(fit: "Fit", new: Experiment, initial: Any, named: bool, paired: bool) -> Record:
-    setup, automatic = fit._setup, isinstance(initial, str) and initial == "auto"
-    fitted = fit._solution.values[setup.parameters.slots]
+    setup, automatic = record_of(fit).setup, isinstance(initial, str) and initial == "auto"
+    fitted = record_of(fit).solution.values[setup.parameters.slots]
     like = [likeness(old, new, named, paired) for old in setup.experiments]
     order, blind = sorted(range(len(fitted)), key=like.__getitem__, reverse=True), np.isnan(new.y).all()
     for k in order if automatic else []:
@@ -95,8 +96,12 @@ def _carries_on(track: Track, first: int) -> bool:
 
 def _start(fit: "Fit", new: Experiment, k: int, initial: Any) -> tuple[np.ndarray, str]:
     """The parameters for a separate experiment, beginning from those of the fitted experiment k, and how they came."""
-    system, slots = fit._setup.system, fit._setup.parameters.slots[k]
-    table, p, free = Parameters(system, [new.name]), fit._solution.values[slots], fit._solution.free[slots]
+    system, slots = record_of(fit).setup.system, record_of(fit).setup.parameters.slots[k]
+    table, p, free = (
+        Parameters(system, [new.name]),
+        record_of(fit).solution.values[slots],
+        record_of(fit).solution.free[slots],
+    )
     starts, sentences = shape_only_the_start(system), []
     own = np.array([parameter.per_experiment for parameter in system.parameters], dtype=bool)
     given = np.zeros(len(p), dtype=bool)
@@ -113,7 +118,9 @@ def _start(fit: "Fit", new: Experiment, k: int, initial: Any) -> tuple[np.ndarra
             "Give it with initial={'NAME': VALUE}, or use initial='fitted'."
         )
     if mode == "fitted" or np.isnan(new.y).all() or not open_.any():
-        source = f" of '{fit._setup.experiments[k].name}'" if len(fit._setup.experiments) > 1 else ""
+        source = (
+            f" of '{record_of(fit).setup.experiments[k].name}'" if len(record_of(fit).setup.experiments) > 1 else ""
+        )
         if not given.any():
             return p, f"The initial state is the fitted one{source}."
         return p, " ".join(

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from casgrey.estimation.predictor import Recursive
+from casgrey.estimation.record import record_of
 from casgrey.model.graph import depends
 from casgrey.validation import statistics
 from casgrey.validation.prediction import described
 from casgrey.validation.records import Record, shape_only_the_start
 from casgrey.validation.statistics import Outcome, basis, curves, delayed
 from casgrey.validation.trackers import places
-from casgrey.validation.tracks import Recursive
 
 if TYPE_CHECKING:
     from casgrey.estimation.result import Fit
@@ -26,7 +27,7 @@ class Residuals:
     """Rows run through all the records. `errors` and `standardised` (n, ny) are NaN where there is no reading."""
 
     def __init__(self, fit: "Fit", found: list[Record], new: bool) -> None:
-        self.fit, self.records, self.new, self.system = fit, found, new, fit._setup.system
+        self.fit, self.records, self.new, self.system = fit, found, new, record_of(fit).setup.system
         s = self.system
         self.y, self.u, self.t = (
             np.concatenate([getattr(one.track.experiment, key)[one.first :] for one in found])
@@ -37,9 +38,9 @@ class Residuals:
         parts = [described(one, s.outputs, rows, noisy=True) for one, rows in zip(found, moments, strict=True)]
         self.means, variances = (np.concatenate(part) for part in zip(*parts, strict=True))
         self.x = np.concatenate([rows[one.first :, : s.nx] for one, rows in zip(found, moments, strict=True)])
-        self.errors, self.std = self.y - self.means, np.sqrt(variances + fit._problem.floor)
+        self.errors, self.std = self.y - self.means, np.sqrt(variances + record_of(fit).problem.floor)
         self.standardised = self.errors / self.std
-        self.fitted_counts = np.sum([seen.sum(axis=0) for seen in fit._problem.seen], axis=0)
+        self.fitted_counts = np.sum([seen.sum(axis=0) for seen in record_of(fit).problem.seen], axis=0)
 
     def series(self, i: int) -> np.ndarray:
         """Output i's residuals without the gaps, which being independent need no even spacing."""
@@ -48,11 +49,11 @@ class Residuals:
     def exact(self, i: int) -> bool:
         """Whether output i is matched so closely that its errors are those of rounding and discretisation."""
         errors = self.errors[~np.isnan(self.y[:, i]), i]
-        return bool(np.mean(errors**2) < 1e4 * self.fit._problem.floor[i] or np.ptp(self.series(i)) < 1e-9)
+        return bool(np.mean(errors**2) < 1e4 * record_of(self.fit).problem.floor[i] or np.ptp(self.series(i)) < 1e-9)
 
     def _slopes(self) -> list[tuple[np.ndarray, bool]]:
         """For each estimated parameter, the change in the predictions (n, ny), and whether each record has its own."""
-        table, solution = self.fit._setup.parameters, self.fit._solution
+        table, solution = record_of(self.fit).setup.parameters, record_of(self.fit).solution
         where = places(table)
         own = np.array([table.owners[i] is not None for i in where[0]], dtype=bool)
         inside = solution.free & (solution.values > table.lower) & (solution.values < table.upper)

@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from casgrey.dynamics.experiment import Experiment
+from casgrey.dynamics.parameters import Parameters
 from casgrey.errors import DataError
-from casgrey.estimation.ekf import EKF, FilterProblem
-from casgrey.estimation.experiment import Experiment
-from casgrey.estimation.output_error import CollocationProblem
-from casgrey.estimation.parameters import Parameters
-from casgrey.estimation.pem import PredictionProblem
+from casgrey.estimation.predictor import Filtered, Innovated, Simulated, Track
 from casgrey.estimation.problem import Problem, Setup
-from casgrey.validation.tracks import Filtered, Innovated, Simulated, Track
+from casgrey.estimation.record import record_of
+from casgrey.methods.collocation.method import CollocationProblem
+from casgrey.methods.ekf.method import EKF, FilterProblem
+from casgrey.methods.pem.method import PredictionProblem
 
 if TYPE_CHECKING:
     from casgrey.estimation.result import Fit
@@ -31,11 +32,14 @@ def places(table: Parameters) -> np.ndarray:
 
 
 def fitted_trackers(fit: "Fit") -> list[Tracker]:
-    values, experiments = fit._solution.values, fit._setup.experiments
-    if isinstance(fit._problem, _PREDICTING):
+    values, experiments = record_of(fit).solution.values, record_of(fit).setup.experiments
+    if isinstance(record_of(fit).problem, _PREDICTING):
         noise = _noise(fit)
-        return [partial(_track, fit._problem, values, k, noise) for k in range(len(experiments))]
-    return [new_tracker(fit, one, p) for one, p in zip(experiments, values[fit._setup.parameters.slots], strict=True)]
+        return [partial(_track, record_of(fit).problem, values, k, noise) for k in range(len(experiments))]
+    return [
+        new_tracker(fit, one, p)
+        for one, p in zip(experiments, values[record_of(fit).setup.parameters.slots], strict=True)
+    ]
 
 
 def new_tracker(fit: "Fit", new: Experiment, p: np.ndarray) -> Tracker:
@@ -43,7 +47,8 @@ def new_tracker(fit: "Fit", new: Experiment, p: np.ndarray) -> Tracker:
     problem, values = problem_for(fit, new, p)
     noise = _noise(fit)
     known = problem.method is fit.method and any(
-        np.array_equal(old.times, new.times) and np.array_equal(old.u, new.u) for old in fit._setup.experiments
+        np.array_equal(old.times, new.times) and np.array_equal(old.u, new.u)
+        for old in record_of(fit).setup.experiments
     )
     for _ in range(8 if problem.adjustable and not known else 0):
         if (finer := problem.finer(values)) is None:
@@ -58,13 +63,13 @@ def new_tracker(fit: "Fit", new: Experiment, p: np.ndarray) -> Tracker:
 
 def problem_for(fit: "Fit", new: Experiment, p: np.ndarray) -> tuple[Problem, np.ndarray]:
     """The problem for one experiment, and its values. A method with no predictor of its own borrows the filter."""
-    fitted, system = fit._problem, fit._setup.system
+    fitted, system = record_of(fit).problem, record_of(fit).setup.system
     method = fit.method if isinstance(fitted, _PREDICTING) else EKF()
     extra = method._extra_parameters(system)
-    values = np.concatenate([p, fit._solution.values[len(fit._solution.values) - len(extra) :]])
-    alike = method is fit.method and new.data.hold in {old.data.hold for old in fit._setup.experiments}
+    values = np.concatenate([p, record_of(fit).solution.values[len(record_of(fit).solution.values) - len(extra) :]])
+    alike = method is fit.method and new.data.hold in {old.data.hold for old in record_of(fit).setup.experiments}
     setup = Setup(system, [new], Parameters(system, [new.name], extra))
-    problem = method._problem(setup, values, fit._resolution if alike else None)
+    problem = method._problem(setup, values, record_of(fit).resolution if alike else None)
     problem.floor = fitted.floor
     if isinstance(fitted, PredictionProblem) and isinstance(problem, PredictionProblem):
         before, now = fitted.clocks[0].step, problem.clocks[0].step
@@ -90,10 +95,10 @@ def _track(problem: Any, values: np.ndarray, k: int, noise: Any, shift: np.ndarr
 
 def _noise(fit: "Fit") -> np.ndarray | None:
     """For a method that leaves the model's variances aside: PEM's covariance, or OE's mean squared errors."""
-    problem = fit._problem
+    problem = record_of(fit).problem
     if isinstance(problem, PredictionProblem):
-        return problem.predictor(fit._solution.values)[1]
+        return problem.predictor(record_of(fit).solution.values)[1]
     if not isinstance(problem, CollocationProblem) or problem.weighted:
         return None
     outputs = np.concatenate([np.nonzero(seen)[1] for seen in problem.seen])
-    return np.bincount(outputs, problem.innovations(fit._solution.values)[0] ** 2) / np.bincount(outputs)
+    return np.bincount(outputs, problem.innovations(record_of(fit).solution.values)[0] ** 2) / np.bincount(outputs)

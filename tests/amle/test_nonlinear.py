@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import casgrey as cg
-from casgrey.estimation.amle_program import path_by_ipopt, solve_together
+from casgrey.estimation.record import record_of
+from casgrey.methods.amle.program import path_by_ipopt, solve_together
 
 
 @pytest.fixture(scope="module")
@@ -85,7 +86,7 @@ def test_states_near_300_and_near_a_hundredth_change_nothing(fitted):
 
 
 def test_ipopt_finds_the_same_path_and_parameters(fitted):
-    inner, solution = fitted._problem._inner, fitted._solution
+    inner, solution = record_of(fitted).problem._inner, record_of(fitted).solution
     path = path_by_ipopt(inner, 0, solution.values, inner.from_data(0, solution.values))
     np.testing.assert_allclose(path[inner.splines[0].samples], fitted.smooth()[["x", "y", "z"]], atol=1e-5)
     poor = np.where(np.isin(inner.parameters.names, ["k", "K"]), 3.0, solution.values)
@@ -95,9 +96,9 @@ def test_ipopt_finds_the_same_path_and_parameters(fitted):
 def test_both_gradients_are_exact_even_where_the_variance_follows_a_state():
     model = culture(proportional=True)
     fit = cg.fit(model, cg.Data(simulated(model, n=20), hold="linear"), cg.AMLE(elements=1), free=[])
-    values = fit._solution.values * 1.05
+    values = record_of(fit).solution.values * 1.05
     free = values > 0
-    for criterion in (fit._problem, fit._problem._inner):
+    for criterion in (record_of(fit).problem, record_of(fit).problem._inner):
         criterion._tolerance = 1e-12
         steps = np.diag(1e-5 * values)[free]
         differences = [(criterion.value(values + h) - criterion.value(values - h)) / (2 * h.sum()) for h in steps]

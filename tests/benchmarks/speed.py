@@ -14,6 +14,8 @@ import time
 import warnings
 from pathlib import Path
 
+from casgrey.estimation.record import record_of
+
 sys.path.insert(0, str(Path(__file__).parents[1]))
 PROBLEMS = {"wall": "statsmodels", "drum": "SciPy", "fed_batch": "cd-dynamax"}
 
@@ -55,7 +57,7 @@ def gradient(_):
     import casgrey as cg
 
     fit = cg.fit(*published.peer_fed_batch(peers.CASES))
-    problem, values, free = fit._problem, fit._solution.values, fit._solution.free
+    problem, values, free = record_of(fit).problem, record_of(fit).solution.values, record_of(fit).solution.free
     times = [timed(lambda k=k: problem.gradient(values * (1 + 1e-9 * k), free))[0] for k in range(300)]
     return (statistics.median(times),)
 

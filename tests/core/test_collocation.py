@@ -12,7 +12,7 @@ import casgrey as cg
 from casgrey.estimation import driver
 from casgrey.estimation.choice import choose
 from casgrey.estimation.problem import Setup
-from casgrey.estimation.simultaneous import Transcription
+from casgrey.methods.collocation.program import Transcription
 from casgrey.numerics.nlp import Block, Program
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from pytest import approx
 
 import casgrey as cg
-from casgrey.numerics import integration
+from casgrey.dynamics import integration
 
 
 def test_rounding_noise_in_one_state_neither_stops_the_run_nor_hides_a_small_state():

@@ -9,6 +9,7 @@ from simulated import kinds, lag, measured, steps
 
 import casgrey as cg
 from casgrey.estimation import driver
+from casgrey.estimation.record import record_of
 
 
 def test_a_limit_that_starts_out_of_reach_is_found():
@@ -46,7 +47,7 @@ def test_errors_that_follow_each_other_are_reported(method, warned):
 
 def test_a_fit_without_a_likelihood_has_not_converged(monkeypatch):
     fit = cg.fit(lag(), measured(lag()))
-    monkeypatch.setattr(fit._problem, "assess", lambda solution: (solution, np.eye(4), []))
-    monkeypatch.setattr(fit._problem, "value", lambda values: np.nan)
-    ended = driver.conclude(fit._problem, fit._solution, [], 0.0)
+    monkeypatch.setattr(record_of(fit).problem, "assess", lambda solution: (solution, np.eye(4), []))
+    monkeypatch.setattr(record_of(fit).problem, "value", lambda values: np.nan)
+    ended = driver.conclude(record_of(fit).problem, record_of(fit).solution, [], 0.0)
     assert not ended.converged and ended.stderr.isna().all() and "not_converged" in kinds(ended)

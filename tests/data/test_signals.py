@@ -9,13 +9,12 @@ from numpy.testing import assert_array_equal
 import casgrey as cg
 from casgrey.data.signals import (
     experiments,
-    from_plain,
     input_values,
     match_columns,
     output_values,
-    to_plain,
     with_columns,
 )
+from casgrey.storage.data import from_plain, to_plain
 
 nan = np.nan
 

@@ -95,7 +95,7 @@ def test_a_damaged_or_unusable_cache_does_no_harm(tmp_path):
     write(tmp_path, {"cache/modelica-grammar": "damaged", "file": ""})
     script = """if True:
         import os, sys, casgrey as cg
-        from casgrey.modelica.parsing import _parser
+        from casgrey.importers.modelica.parsing import _parser
         for folder in sys.argv[1:]:
             os.environ["CASGREY_CACHE"] = folder
             _parser.cache_clear()

@@ -2,7 +2,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import structural_rank
 
-from casgrey.modelica.structure import Matching
+from casgrey.importers.modelica.structure import Matching
 
 
 def test_matching_and_sorting_of_random_patterns():

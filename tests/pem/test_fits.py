@@ -11,6 +11,7 @@ import pytest
 from scipy.linalg import expm, solve_discrete_are
 
 import casgrey as cg
+from casgrey.estimation.record import record_of
 
 
 def inputs(n, step, seed=0):
@@ -51,7 +52,7 @@ def near(fit, truth, errors=3):
 
 
 def radius(fit):
-    return np.abs(np.linalg.eigvals(fit._problem.point(fit._solution.values).runs[0].F[0])).max()
+    return np.abs(np.linalg.eigvals(record_of(fit).problem.point(record_of(fit).solution.values).runs[0].F[0])).max()
 
 
 @pytest.fixture(scope="module")
@@ -64,7 +65,9 @@ def test_the_gain_and_the_variance_are_the_kalman_filters():
     Phi, Q = np.exp(-0.25), 0.09 * -np.expm1(-0.5)
     P = solve_discrete_are([[Phi]], [[1]], [[Q]], [[0.01]]).item()
     assert near(fit, {"a": 0.5, "b": 2, "x.gain[y]": Phi * P / (P + 0.01)})
-    assert fit._problem.predictor(fit._solution.values)[1].item() == pytest.approx(P + 0.01, rel=0.06)
+    assert record_of(fit).problem.predictor(record_of(fit).solution.values)[1].item() == pytest.approx(
+        P + 0.01, rel=0.06
+    )
     assert not fit.warnings
     assert fit.aic == pytest.approx(2 * 5 - 2 * fit.loglik)
 
@@ -133,7 +136,7 @@ def test_a_fits_values_simulate_and_give_its_likelihood(fit):
 
 def test_predictions_have_the_errors_that_were_minimised(fit):
     errors = fit.data.frame.y - fit.predict().y
-    np.testing.assert_allclose(errors, fit._problem.innovations(fit._solution.values)[0], atol=1e-9)
+    np.testing.assert_allclose(errors, record_of(fit).problem.innovations(record_of(fit).solution.values)[0], atol=1e-9)
 
 
 def test_the_bootstrap_spreads_as_the_standard_errors_say(fit):

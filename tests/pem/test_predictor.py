@@ -9,8 +9,9 @@ import pytest
 from scipy.linalg import expm
 
 import casgrey as cg
-from casgrey.estimation import pem, pem_search
 from casgrey.estimation.problem import Setup
+from casgrey.methods.pem import method as pem
+from casgrey.methods.pem import stability as pem_search
 
 GAIN = {"x.gain[y1]": 0.3, "x.gain[y2]": -0.1, "v.gain[y1]": 0.2, "v.gain[y2]": 0.15}
 NO_GAIN = {"*.gain[*]": 0}

@@ -11,7 +11,8 @@ import simulated
 
 import casgrey as cg
 from casgrey import files
-from casgrey.report import documents
+from casgrey.estimation.record import record_of
+from casgrey.storage import documents
 
 VERSION_1 = Path(__file__).with_name("version_1.json")
 
@@ -80,7 +81,7 @@ def test_a_file_of_version_1_still_loads():
 @pytest.mark.parametrize("hints", [{}, {"resolution": {"scheme": "new"}}, {"resolution": 7}, {"resolution": ["x", 0]}])
 def test_hints_of_another_version_are_found_again(hints, tmp_path):
     fit = cg.load_fit(rewritten(VERSION_1, tmp_path / "fit.json", lambda document: document.update(hints=hints)))
-    assert fit._problem.loglik(fit._solution.values) == pytest.approx(fit.loglik, abs=0.01)
+    assert record_of(fit).problem.loglik(record_of(fit).solution.values) == pytest.approx(fit.loglik, abs=0.01)
 
 
 def test_parameters_are_found_by_name(lag, saved):

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import casgrey as cg
-from casgrey.model import encoding, plain
+from casgrey.storage import expressions as encoding
+from casgrey.storage import model as plain
 
 OPTIMICA = """
 optimization Push(objective=x(finalTime)^2, objectiveIntegrand=u^2, finalTime=2)

@@ -4,7 +4,8 @@ import pytest
 import simulated
 
 import casgrey as cg
-from casgrey.estimation.output_error import CollocationProblem
+from casgrey.estimation.record import record_of
+from casgrey.methods.collocation.method import CollocationProblem
 from casgrey.studies.resampling import Residuals
 
 
@@ -41,7 +42,9 @@ def test_resampled_errors_keep_their_shape_their_scale_and_their_correlation():
     m.output("z", level, variance=1)
     signs, scale = rng.permutation([-1.0, 1.0] * 100), np.repeat([1.0, 10.0], 100)
     fit = cg.fit(m, pd.DataFrame({"t": range(200), "scale": scale, "y": scale * signs, "z": signs}))
-    y, z = Residuals(fit._problem, fit._solution, weighted=True).sample(rng)[0].T - fit.params["level"]
+    y, z = (
+        Residuals(record_of(fit).problem, record_of(fit).solution, weighted=True).sample(rng)[0].T - fit.params["level"]
+    )
     np.testing.assert_allclose(np.abs(z), 1, atol=0.01)
     np.testing.assert_allclose(y, scale * z, rtol=0.05)
     assert 0.3 < np.mean(np.sign(z) == signs) < 0.7

@@ -9,7 +9,8 @@ import pytest
 import simulated
 
 import casgrey as cg
-from casgrey.studies import journal, stored
+from casgrey.storage import journal
+from casgrey.studies import stored
 from casgrey.workers import running
 
 STORED = Path(__file__).with_name("version1")

@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import casgrey as cg
+from casgrey.estimation.record import record_of
 
 A, C = np.array([[-0.5, 0.3], [0.4, -0.9]]), np.array([[0.0, 1.0], [1.0, 1.0]])
 S, X0 = np.array([[0.04, 0.01], [0.01, 0.09]]), np.array([1.0, -1.0])
@@ -74,7 +75,7 @@ def test_nonlinear_smoother_equals_rauch_tung_striebel_by_scipy(rate, scheme):
     m.output("y", z + 0.2 * z**2, variance=0.01)
     frame = cg.simulate(m, pd.DataFrame({"t": 0.1 * np.arange(12)}), noise=True, seed=1)[["y"]].reset_index()
     fit = cg.fit(m, frame, cg.EKF(initial_covariance=0.05))
-    assert fit._resolution[0] == scheme
+    assert record_of(fit).resolution[0] == scheme
 
     def slopes(t, w):
         J, P, Phi = np.array([[-3 * w[0] ** 2, 0], [rate, -rate]]), w[2:6].reshape(2, 2), w[6:].reshape(2, 2)

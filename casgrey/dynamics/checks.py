@@ -1,0 +1,107 @@
+"""Say, in the user's names, why a model has no finite solution or breaks one of its own conditions."""
+
+import re
+
+import casadi as ca
+import numpy as np
+
+from casgrey.data import signals
+from casgrey.dynamics.experiment import Experiment
+from casgrey.dynamics.kalman import initial_state
+from casgrey.errors import listing
+from casgrey.model.graph import column, mentioned, nodes
+from casgrey.model.system import System
+from casgrey.numerics.kernel import Kernel
+
+_RISKY = {ca.OP_SQRT, ca.OP_LOG, ca.OP_LOG1P, ca.OP_DIV, ca.OP_INV, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_EXP}
+_RISKY |= {ca.OP_ASIN, ca.OP_ACOS, ca.OP_ACOSH, ca.OP_ATANH, ca.OP_SINH, ca.OP_COSH, ca.OP_ATAN2, ca.OP_HYPOT}
+
+
+def explain(system: System, experiment: Experiment, p: np.ndarray, x: np.ndarray | None, fitting: bool = True) -> str:
+    """Why the solution is not finite. `x` (n, nx) holds the states at the samples, as far as they got."""
+    s, times = system, experiment.times
+    x0 = initial_state(s)(experiment.u[0], experiment.data.t0, p).full().ravel()
+    parts = {f"The start of {name}": s.x0[i] for i, name in enumerate(s.states)}
+    parts |= {f"der({name})": s.f[i] for i, name in enumerate(s.states)}
+    parts |= {f"The output {name}": s.h[i] for i, name in enumerate(s.outputs)}
+    if fitting:
+        parts |= {f"The diffusion of {name}": ca.sumsqr(s.G[i, :]) for i, name in enumerate(s.states)}
+    if fault := first_fault(s, parts, (x0, experiment.u[0], experiment.data.t0, p), fitting):
+        return f"{fault[0]} is not finite at t = {experiment.data.t0:g}: {fault[1]}"
+    x = np.tile(x0, (len(times), 1)) if x is None else x
+    sound = np.logical_and.accumulate((np.abs(x) < 1e60).all(axis=1))
+    last = len(times) - 1 if sound.all() else max(int(np.argmin(sound)) - 1, 0)
+    x = np.where((np.arange(len(x)) <= last)[:, None] & sound[:, None], x, x[last] if sound[last] else x0)
+    everything = ca.densify(ca.vertcat(*parts.values(), ca.diag(s.S)))
+    results = Kernel(s.function("parts", [everything]))(len(x), x, experiment.u, times[:, None], p)[0]
+    for row in np.flatnonzero(~np.isfinite(results[: last + 2, : len(parts)]).all(axis=1))[:1]:
+        if fault := first_fault(s, parts, (x[row], experiment.u[row], times[row], p), False):
+            return f"{fault[0]} is not finite at {signals.describe_row(experiment.data, row)}: {fault[1]}"
+    for i, name in enumerate(s.outputs if fitting else []):
+        if (negative := results[: last + 1, len(parts) + i] < 0).any():
+            place = signals.describe_row(experiment.data, int(np.argmax(negative)))
+            return f"The variance of {name} is negative at {place}. Start its parameters above zero, with min=0."
+    if sound.all():
+        return (
+            "The likelihood has no value at the start values. Check that the outputs' covariances are smaller than "
+            "their variances allow, and start nearer to the truth."
+        )
+    there = listing(f"{name} = {value:.4g}" for name, value in zip(s.states, x[last], strict=True))
+    return (
+        f"The model has no solution after {signals.describe_row(experiment.data, last)}, where {there}: it blows up, "
+        "or leaves the range in which its equations hold. Choose other values, check the signs and the time unit, "
+        "or guard roots and logarithms with fmax."
+    )
+
+
+def undefined(system: System, experiment: Experiment, p: np.ndarray, x: np.ndarray, values: np.ndarray) -> str | None:
+    """Why the first NaN among the `values` (n, variables) is one, if there is any."""
+    for row, i in np.argwhere(np.isnan(values))[:1]:
+        name = list(system.variables)[i]
+        point = x[row], experiment.u[row], experiment.times[row], p
+        if fault := first_fault(system, {name: system.variables[name]}, point, False):
+            return f"{name} has no value at {signals.describe_row(experiment.data, row)}: {fault[1]}"
+    return None
+
+
+def first_fault(s: System, parts: dict[str, ca.SX], point: tuple, slopes: bool) -> tuple[str, str] | None:
+    def at(expression: ca.SX) -> np.ndarray:
+        return s.function("part", [expression])(*point).full()
+
+    for slope in (False, True)[: 1 + slopes]:
+        for what, part in parts.items():
+            if np.isfinite(at(ca.jacobian(part, s.x) if slope else part)).all():
+                continue
+            for node in nodes(part, _RISKY):
+                if np.isfinite(at(ca.jacobian(node, s.x) if slope else node)).all():
+                    continue
+                symbols = list(mentioned(node).values())
+                values = listing(f"{symbol.name()} = {at(symbol).item():.4g}" for symbol in symbols)
+                text = str(node)
+                if "root(" in text:
+                    break
+                text = "a term" if len(text) > 60 or "@" in text else re.sub(r"^\((.*)\)$", r"\1", text)
+                names = [symbol.name() for symbol in symbols if symbol.name() not in (*s.inputs, "time")]
+                zeros = [symbol.name() for symbol in symbols if symbol.name() in names and at(symbol).item() == 0]
+                remedy = f"Start {listing(zeros)} above zero." if zeros else "Change those values, or guard the term."
+                return what, f"{text} has no {'derivative' if slope else 'value'} at {values}. {remedy}"
+            unknowns = [*s.model._algebraics, *(name for name, x in s.model._states.items() if x.solved)]
+            lost = [name for name in unknowns if not np.isfinite(at(s.variables[name])).all()] or unknowns
+            if lost:
+                return what, f"no solution for {listing(lost)} was found. Give a nearer guess, or check the equations."
+            return what, "check the values of its parameters."
+    return None
+
+
+def broken(system: System, experiment: Experiment, p: np.ndarray, x: np.ndarray) -> list[str]:
+    """A sentence for each of the model's conditions that fails at some sample, where the states are `x`."""
+    if not system.requirements:
+        return []
+    conditions = ca.densify(column([condition for condition, _ in system.requirements]))
+    kernel = system.built("conditions", lambda: Kernel(system.function("conditions", [conditions])))
+    failing = kernel(len(x), x, experiment.u, experiment.times[:, None], p)[0] == 0
+    return [
+        f"A condition of the model fails at {signals.describe_row(experiment.data, int(np.argmax(rows)))}: {message}"
+        for rows, (_, message) in zip(failing.T, system.requirements, strict=True)
+        if rows.any()
+    ]

@@ -1,0 +1,140 @@
+"""The continuous-discrete extended Kalman filter, with the exact gradient of its likelihood by a backward sweep."""
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from casgrey.dynamics.grid import Grid
+from casgrey.dynamics.moments import Step, Tables, dynamics
+from casgrey.model.system import System
+from casgrey.numerics.exponential import exponential
+from casgrey.numerics.gaussian import decorrelate, deviance, pack, unpack
+from casgrey.numerics.kernel import Kernel, Lookup
+
+
+class Pass(NamedTuple):
+    """One run of the filter over n nodes."""
+
+    deviance: float  # -2 log L without the 2 pi term
+    e: np.ndarray  # (n, ny) decorrelated innovations, 0 where there is no reading
+    d: np.ndarray  # (n, ny) their variances, 1 where there is no reading
+    initial: np.ndarray  # the packed moments predicted for the first node
+    later: np.ndarray  # (n, ...) in row k, those predicted for node k + 1
+    tables: Lookup
+
+
+def update(system: System) -> ca.Function:
+    """(x, P, y, floor, u, t, p) -> (x, P, e, d) after the readings y, whose variances are S + floor."""
+
+    def build() -> ca.Function:
+        s = system
+        P, y, floor = ca.SX.sym("P", s.nx, s.nx), ca.SX.sym("y", s.ny), ca.SX.sym("floor", s.ny)
+        C = ca.jacobian(s.h, s.x)
+        CP = C @ P
+        e, d, W = decorrelate(y, s.h, CP @ C.T + s.S + ca.diag(floor), CP)
+        gain = W.T @ ca.diag(1 / d)
+        return ca.Function("update", [s.x, P, y, floor, s.u, s.t, s.p], [s.x + gain @ e, P - gain @ W, e, d])
+
+    return system.built("update", build)
+
+
+class Filter:
+    """The filter on one grid. P0 is `covariance`, or else `scale` times the noise gathered over the first interval."""
+
+    def __init__(
+        self,
+        system: System,
+        grid: Grid,
+        scheme: str,
+        huber: float | None = None,
+        covariance: np.ndarray | None = None,
+        scale: float = 1.0,
+    ) -> None:
+        self.system, self.grid, self.tables = system, grid, Tables(system, scheme, grid)
+        self._step_key, self._gathers = (scheme, grid.hold, huber), covariance is None and system.nx > 0
+        P0 = np.zeros(system.nx**2) if covariance is None else covariance.ravel()
+        self._beginning = np.concatenate([[grid.t[0], grid.first_interval, scale], grid.u0[0], P0])
+
+    def initial(self, p: np.ndarray) -> np.ndarray:
+        """The packed moments at the first node."""
+        return self._start(False)(1, self._beginning, p)[0][0]
+
+    def initial_adjoint(self, p: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The gradient of weights . initial(p) in p."""
+        return self._start(True)(1, self._beginning, p, weights)[0][0]
+
+    def run(self, p: np.ndarray, y: np.ndarray, floor: np.ndarray) -> Pass:
+        """Filter the readings `y` (n, ny), which are NaN where missing."""
+        initial, tables = self.initial(p), self.tables(p)
+        later, cost, e, d = self._step(False)(self.grid.n, initial, y, floor, self.grid.rows, p, tables)
+        return Pass(float(cost.sum()), e, d, initial, later, tables)
+
+    def gradient(self, p: np.ndarray, y: np.ndarray, floor: np.ndarray, run: Pass) -> np.ndarray:
+        """d deviance / dp, given the `run` at p."""
+        before = np.concatenate([run.later[-2::-1] if self.grid.n > 1 else run.later[:0], run.initial[None]])
+        tables = Lookup(run.tables.table, run.tables.keys[::-1])
+        weights, gradient, adjoint = np.zeros_like(tables.table), np.zeros_like(p), np.zeros_like(run.initial)
+        backwards = self._step(True).parts(
+            self.grid.n, adjoint, before, y[::-1], floor, self.grid.rows[::-1], p, tables
+        )
+        for rows, (adjoints, in_p, in_table) in backwards:
+            adjoint = adjoints[-1]
+            gradient += np.ones(len(in_p)) @ in_p
+            if len(weights) == 1:
+                weights += np.ones(len(in_p)) @ in_table
+            else:
+                cells = tables.keys[rows, None] * weights.shape[1] + np.arange(weights.shape[1])
+                np.add.at(weights.reshape(-1), cells.ravel(), in_table.ravel())
+        gradient += self.tables.adjoint(p, weights)
+        return gradient + self.initial_adjoint(p, adjoint)
+
+    def _step(self, adjoint: bool) -> Kernel:
+        """Update at a node, then predict the next."""
+
+        def build() -> Kernel:
+            s, (scheme, hold, huber) = self.system, self._step_key
+            step = Step(s, scheme, hold)
+            moments = step.kind.sym("moments", s.nx * (s.nx + 3) // 2)
+            y, floor = step.kind.sym("y", s.ny), step.kind.sym("floor", s.ny)
+            x, P, e, d = update(s)(*unpack(moments, s.nx), y, floor, step.row.u0, step.row.t, step.p)
+            later, cost = pack(*step(x, P)), deviance(e, d, huber)
+            if not adjoint:
+                return Kernel(step.function("filter", [moments, y, floor], [later, cost, e, d]), carried=True)
+            weights = step.kind.sym("weights", moments.numel())
+            if step.kind is ca.SX:  # with its common subexpressions merged
+                later, cost, _, _ = self._step(False).function(moments, y, floor, step.row.symbol, step.p, step.table)
+            gradients = ca.reverse([cost + ca.dot(weights, later)], [moments, step.p, step.table], [[step.kind(1)]])[0]
+            return Kernel(step.function("filter_adjoint", [weights, moments, y, floor], gradients), carried=True)
+
+        return self.system.built(("filter", *self._step_key, adjoint), build)
+
+    def _start(self, adjoint: bool) -> Kernel:
+        def build() -> Kernel:
+            s = self.system
+            beginning, p = ca.MX.sym("beginning", len(self._beginning)), ca.MX.sym("p", s.np)
+            t, h, scale, u, P0 = ca.vertsplit(beginning, [0, 1, 2, 3, 3 + s.nu, beginning.numel()])
+            x0, P0 = initial_state(s)(u, t, p), ca.reshape(P0, s.nx, s.nx)
+            if self._gathers:
+                _, A, Q = dynamics(s)(x0, u, t, p)
+                P0 = scale * exponential(s.nx, 1)(A * h, Q * h)[1]
+            moments = pack(x0, P0)
+            if not adjoint:
+                return Kernel(ca.Function("start", [beginning, p], [moments]))
+            weights = ca.MX.sym("weights", moments.numel())
+            gradient = ca.densify(ca.gradient(ca.dot(weights, moments), p))
+            return Kernel(ca.Function("start_adjoint", [beginning, p, weights], [gradient]))
+
+        return self.system.built(("start", self._gathers, adjoint), build)
+
+
+def initial_state(system: System) -> ca.Function:
+    """(u, t, p) -> x0."""
+    s = system
+    return s.built("x0", lambda: ca.Function("x0", [s.u, s.t, s.p], [ca.densify(s.x0)]))
+
+
+def initial_slopes(system: System) -> Kernel:
+    """(x, u, t, p) -> (x0, dx0 / dp)."""
+    s = system
+    return s.built("initial", lambda: Kernel(s.function("initial", [*map(ca.densify, (s.x0, ca.jacobian(s.x0, s.p)))])))

@@ -1,0 +1,171 @@
+"""Carry the mean and covariance of the state across one interval:  x' = f,   P' = A P + P A' + G G'.
+
+- "exact" solves a linear model by the matrix exponential, tabulated once for each distinct interval.
+- "explicit" is the classical Runge-Kutta step.
+- "stiff" is the third-order exponential Rosenbrock step exprb32 (Hochbruck, Ostermann and Schweitzer, 2009). Its
+  covariance uses the Jacobian halfway along.
+"""
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from casgrey.dynamics.grid import Grid, Row
+from casgrey.model.graph import depends, is_affine
+from casgrey.model.system import System
+from casgrey.numerics.exponential import DOUBLINGS, exponential
+from casgrey.numerics.kernel import Kernel, Lookup
+
+_MOST_EXPLICIT = 16  # substeps, beyond which the stiff scheme is cheaper
+
+
+class Stepping(NamedTuple):
+    """A scheme, and its steps per sample interval."""
+
+    scheme: str
+    steps: int = 1
+
+    @staticmethod
+    def first(system: System, holds: set[str], stiffness: float) -> "Stepping":
+        """The cheapest that should be stable, where `stiffness` is the fastest rate times a sample interval."""
+        if all(system.built(("exact", hold), lambda hold=hold: _is_exact(system, hold)) for hold in holds):  # type: ignore[misc]
+            return Stepping("exact")
+        if not stiffness < _MOST_EXPLICIT:
+            return Stepping("stiff")
+        return Stepping("explicit", 2 ** int(np.ceil(np.log2(max(stiffness, 1)))))
+
+    def finer(self, stiffness: float) -> "Stepping":
+        """`stiffness` is infinite if the filter broke down, so that it is not known."""
+        costly = 2 * _MOST_EXPLICIT < stiffness < np.inf or 2 * stiffness > self.steps >= _MOST_EXPLICIT
+        if self.scheme == "explicit" and costly:
+            return Stepping("stiff", 2)
+        return Stepping(self.scheme, self.steps * (2 if stiffness < np.inf else 4))
+
+
+def _is_exact(system: System, hold: str) -> bool:
+    if not system.linear or depends(ca.veccat(system.f, system.G), system.t):
+        return False
+    return hold == "zero" or (is_affine(system.f, system.u) and not depends(ca.veccat(system.A, system.G), system.u))
+
+
+def dynamics(system: System) -> ca.Function:
+    """(x, u, t, p) -> (f, A, G G')."""
+    return system.built("dynamics", lambda: system.function("dynamics", [system.f, system.A, system.G @ system.G.T]))
+
+
+def stiffness(system: System, grid: Grid, nodes: np.ndarray, x: np.ndarray, p: np.ndarray) -> float:
+    """The fastest rate at the states `x` (one for each of `nodes`), times the typical sample interval."""
+    if not system.nx or grid.n < 2:
+        return 0.0
+    kernel = system.built("rates", lambda: Kernel(system.function("rates", [ca.densify(system.A)])))
+    A = kernel(len(nodes), x, grid.u0[nodes], grid.t[nodes, None], p)[0]
+    A = A[np.isfinite(A).all(axis=1)].reshape(-1, system.nx, system.nx)
+    interval = (grid.t[-1] - grid.t[0]) / max(len(grid.samples) - 1, 1)
+    return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0) * interval)
+
+
+class Step:
+    """Maps symbolic moments (x, P) to those at the next node, in terms of its own symbols `row`, `p` and `table`.
+
+    All are of the class `kind`: SX, unless dense matrix products would unroll into too many scalar operations.
+    """
+
+    def __init__(self, system: System, scheme: str, hold: str) -> None:
+        n = system.nx
+        self.kind = kind = ca.MX if scheme == "stiff" or (scheme == "exact" and n > 8) else ca.SX
+        self.row, self.p = Row(system, hold, kind), kind.sym("p", system.np)
+        self.table = kind.sym("table", (3 + (hold == "linear")) * n * n if scheme == "exact" else 0)
+        self._system, self._hold = system, hold
+        self._advance = {"exact": self._exact, "explicit": self._explicit, "stiff": self._stiff}[scheme]
+
+    def __call__(self, x: ca.SX, P: ca.SX) -> tuple[ca.SX, ca.SX]:
+        return self._advance(x, P) if self._system.nx else (x, P)
+
+    def function(self, name: str, arguments: list[ca.SX], results: list[ca.SX]) -> ca.Function:
+        """(*arguments, row, p, table) -> results."""
+        inputs = [*arguments, self.row.symbol, self.p, self.table]
+        return ca.Function(name, inputs, [ca.densify(result) for result in results], {"cse": self.kind is ca.SX})
+
+    def _at(self, x: ca.SX, fraction: float) -> tuple[ca.SX, ca.SX, ca.SX]:
+        return dynamics(self._system)(x, *self.row.at(fraction), self.p)
+
+    def _exact(self, x: ca.SX, P: ca.SX) -> tuple[ca.SX, ca.SX]:
+        n = self._system.nx
+        Phi, Qd, *Gamma = ca.horzsplit(ca.reshape(self.table, n, -1), n)
+        f = self._at(x, 0)[0]
+        ramp = Gamma[1] @ (self._at(x, 1)[0] - f) if self._hold == "linear" else 0
+        return x + Gamma[0] @ f + ramp, Phi @ P @ Phi.T + Qd
+
+    def _explicit(self, x: ca.SX, P: ca.SX) -> tuple[ca.SX, ca.SX]:
+        h = self.row.h
+        dx, dP, x_next, P_next = 0, 0, x, P
+        for fraction, weight in ((0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1, 1 / 6)):
+            stage = P + fraction * h * dP
+            dx, A, Q = self._at(x + fraction * h * dx, fraction)
+            spread = A @ stage
+            dP = spread + spread.T + Q
+            x_next, P_next = x_next + weight * h * dx, P_next + weight * h * dP
+        return x_next, P_next
+
+    def _stiff(self, x: ca.SX, P: ca.SX) -> tuple[ca.SX, ca.SX]:
+        s, h = self._system, self.row.h
+        du, dt = ca.SX.sym("du", s.nu), ca.SX.sym("dt")
+        change = ca.jtimes(s.f, ca.vertcat(s.u, s.t), ca.vertcat(du, dt))
+        drift = ca.Function("drift", [s.x, s.u, s.t, s.p, du, dt], [change])
+        f, A, Q = self._at(x, 0)
+        ramp = drift(x, *self.row.at(0), self.p, self.row.u1 - self.row.u0, h)
+        _, _, phi1, phi2, phi3 = exponential(s.nx, 3, 30)(A * h, Q * h)
+        linear = x + h * (phi1 @ f + phi2 @ ramp)
+        x_next = linear + 2 * h * phi3 @ (self._at(linear, 1)[0] - f - A @ (linear - x) - ramp)
+        _, A, Q = self._at((x + x_next) / 2, 0.5)
+        Phi, Qd, _ = exponential(s.nx, 1, 30)(A * h, Q * h)
+        return x_next, Phi @ P @ Phi.T + Qd
+
+
+class Tables:
+    """The `table` argument of a Step on one grid: exp(A h), Qd, h phi_1 and h phi_2, for the exact scheme alone."""
+
+    def __init__(self, system: System, scheme: str, grid: Grid) -> None:
+        self._system, self._hold = system, grid.hold
+        self._needed = scheme == "exact" and system.nx > 0
+        self.keys, self._rows = np.zeros(grid.n, dtype=int), grid.rows[:1]
+        if self._needed and grid.n > 1:
+            shapers = ca.veccat(system.A, system.G)
+            used = system.built("shapers", lambda: [i for i in range(system.nu) if depends(shapers, system.u[i])])
+            # Intervals that differ only by the rounding of the times share an entry.
+            traits = np.round(np.log(grid.h[:-1] / grid.h[0]), 10)
+            for i in used:
+                traits = np.unique(traits, return_inverse=True)[1] + 1j * grid.u0[:-1, i]
+            _, first, keys = np.unique(traits, return_index=True, return_inverse=True)
+            self.keys, self._rows = np.append(keys, keys[-1]), grid.rows[first]
+        self._choices = (DOUBLINGS,) if len(self._rows) < 16 else (6, 16, DOUBLINGS)
+
+    def __call__(self, p: np.ndarray) -> Lookup:
+        return Lookup(self._evaluate(p) if self._needed else np.empty((1, 0)), self.keys)
+
+    def adjoint(self, p: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The gradient of sum(weights * table) in p."""
+        return self._evaluate(p, weights).sum(axis=0) if self._needed else np.zeros_like(p)
+
+    def _evaluate(self, p: np.ndarray, *weights: np.ndarray) -> np.ndarray:
+        for doublings in self._choices:
+            result = self._kernel(doublings, bool(weights))(len(self._rows), self._rows, p, *weights)[0]
+            if not np.isnan(result.sum()):
+                break
+        return result
+
+    def _kernel(self, doublings: int, adjoint: bool) -> Kernel:
+        def build() -> Kernel:
+            s = self._system
+            row, p = Row(s, self._hold, ca.MX), ca.MX.sym("p", s.np)
+            _, A, Q = dynamics(s)(ca.DM.zeros(s.nx), row.u0, row.t, p)
+            Phi, Qd, *phis = exponential(s.nx, 1 + (self._hold == "linear"), doublings)(A * row.h, Q * row.h)
+            table = ca.densify(ca.veccat(Phi, Qd, *(row.h * phi for phi in phis)))
+            if not adjoint:
+                return Kernel(ca.Function("table", [row.symbol, p], [table]))
+            weights = ca.MX.sym("weights", table.numel())
+            gradient = ca.densify(ca.gradient(ca.dot(weights, table), p))
+            return Kernel(ca.Function("table_adjoint", [row.symbol, p, weights], [gradient]))
+
+        return self._system.built(("table", self._hold, doublings, adjoint), build)

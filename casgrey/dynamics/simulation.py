@@ -1,0 +1,117 @@
+"""Simulate a model on the inputs of some data."""
+
+import warnings
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pandas as pd
+
+from casgrey.data import signals
+from casgrey.dynamics import checks
+from casgrey.dynamics.experiment import Experiment, as_model
+from casgrey.dynamics.integration import integrate
+from casgrey.dynamics.kalman import initial_state
+from casgrey.dynamics.moments import Stepping, stiffness
+from casgrey.dynamics.parameters import Parameters
+from casgrey.dynamics.sampling import SUBSTEPS, Sampler, measure
+from casgrey.errors import ModelError, listing
+from casgrey.model.graph import column, mentioned
+from casgrey.model.model import Model
+from casgrey.model.system import System
+from casgrey.numerics.kernel import Kernel
+
+
+def simulate(
+    model: Model, data: Any, values: Mapping[str, float] | None = None, *, noise: bool = False, seed: Any = None
+) -> Any:
+    """Every named variable of `model`, and its inputs, at the times of `data`: a DataFrame that can be fitted as it is.
+
+    `values` maps parameter names to values, in place of the model's own; a fit's `values` will do. With `noise`, the
+    states diffuse and the outputs carry measurement noise, drawn from `seed`. A list or dict of data gives a list or
+    dict of frames.
+    """
+    model, tables = as_model(model), signals.experiments(data)
+    if values is not None and not hasattr(values, "items"):
+        raise ModelError(f"values= must map names to values, as in {{'R': 5}}, but is {values!r}.")
+    given = {} if values is None else dict(values.items())
+    known = model._system().variables
+    measured = [name[:-9] for name in map(str, given) if name.endswith(".variance") and name[:-9] in known]
+    system = model._system(list(dict.fromkeys([*model._outputs, *measured])))
+    table = Parameters(system, list(tables))
+    point = table.declared_values.copy()
+    table.assign(point, _relevant(given, table, system.states), "values")
+    if noise and (unknown := table.named(np.isnan(point))):
+        raise ModelError(f"Simulating noise needs {listing(unknown)}. Give it in values=, or declare the variance.")
+    try:
+        rng = np.random.default_rng(seed) if noise else None
+    except (TypeError, ValueError):
+        raise ModelError(f"seed (--seed) must be a whole number from 0 up, not {seed!r}.") from None
+    frames = {}
+    for (name, one), slots in zip(tables.items(), table.slots, strict=True):
+        frames[name] = _frame(system, Experiment.of(system, name, one, measured=False), point[slots], rng)
+    if isinstance(data, Mapping):
+        return dict(zip(data, frames.values(), strict=True))
+    return list(frames.values()) if isinstance(data, list | tuple) else next(iter(frames.values()))
+
+
+def _relevant(given: dict[str, float], table: Parameters, states: list[str]) -> dict[str, float]:
+    """Without what a fit's values may hold besides: a predictor's gain, and the starts of other experiments."""
+    own = {f"{base}[{owner}]" for base, owner in zip(table.bases, table.owners, strict=True) if owner is not None}
+    settled = {base for base, owner in zip(table.bases, table.owners, strict=True) if f"{base}[{owner}]" in given}
+    foreign = (*(f"{base}[" for base in settled), *(f"{state}.gain[" for state in states))
+    own.update(table.names)
+    return {name: value for name, value in given.items() if name in own or not str(name).startswith(foreign)}
+
+
+def _frame(system: System, experiment: Experiment, p: np.ndarray, rng: np.random.Generator | None) -> pd.DataFrame:
+    s, u, t = system, experiment.u, experiment.times
+    with np.errstate(all="ignore"):
+        x = trajectory(s, experiment, p, rng)
+        kernel = s.built(
+            "variables", lambda: Kernel(s.function("variables", [ca.densify(column([*s.variables.values()]))]))
+        )
+        frame = pd.DataFrame(kernel(len(t), x, u, t[:, None], p)[0], pd.Index(t, name="time"), list(s.variables))
+        y = measure(s, x, u, t, p, rng)
+        if not np.isfinite(x).all() or not np.isfinite(y).all():
+            raise ModelError(checks.explain(s, experiment, p, x, fitting=False))
+    if failures := checks.broken(s, experiment, p, x):
+        raise ModelError(failures[0])
+    if gap := checks.undefined(s, experiment, p, x, frame.to_numpy()):
+        warnings.warn(gap, stacklevel=3)
+    frame[s.outputs] = y
+    return pd.concat([frame, pd.DataFrame(u, frame.index, s.inputs)], axis=1)
+
+
+def trajectory(
+    system: System, experiment: Experiment, p: np.ndarray, rng: np.random.Generator | None = None
+) -> np.ndarray:
+    """The states (n, nx) at the samples: one path of the SDE if there is an `rng`. NaN from where there are none."""
+    s, grids = system, cache(lambda steps: experiment.grid(system, p, steps, even=steps > 1))
+    grid = grids(1)
+    x0 = initial_state(s)(grid.u0[0], grid.t[0], p).full().ravel()
+    if not s.nx or not np.isfinite(x0).all():
+        return np.tile(x0, (len(experiment.times), 1))
+    moments = np.concatenate([x0, np.zeros(s.nx * (s.nx + 1) // 2)])
+    if Stepping.first(s, {grid.hold}, 0.0).scheme == "exact":
+        return Sampler(s, grid, "exact")(p, moments, rng)
+    smooth = integrate(s, grids, p, x0)
+    if rng is None or not _diffuses(s, p):
+        return smooth
+    # The steps must follow the noise-free path closely before they are trusted with noise.
+    rate = stiffness(s, grid, grid.samples[:: 1 + grid.n // 100], smooth[:: 1 + grid.n // 100], p)
+    stepping = Stepping("explicit" if rate < SUBSTEPS else "stiff", SUBSTEPS)
+    while True:
+        sampler = Sampler(s, experiment.grid_for(s, p, stepping), stepping.scheme)
+        error = np.abs(sampler(p, moments, None) - smooth)[:200]
+        close = (error <= 1e-4 * np.abs(smooth[:200]).max(axis=0) + 1e-300).all()
+        if close or stepping.steps >= 256 or sampler.grid.n > 2e6 or not np.isfinite(smooth).all():
+            return sampler(p, moments, rng)
+        stepping = stepping.finer(rate)
+
+
+def _diffuses(s: System, p: np.ndarray) -> bool:
+    G = ca.substitute(s.G, s.p, ca.SX(p))
+    return bool(mentioned(G)) or not G.is_zero()

@@ -1,0 +1,58 @@
+"""What a fit is made of. Other packages read a Fit through this record, and through its public attributes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from casgrey.estimation.problem import Method, Problem, Setup
+from casgrey.estimation.solution import Solution
+
+if TYPE_CHECKING:
+    from casgrey.estimation.result import Fit
+
+
+@dataclass(frozen=True, eq=False)
+class FitRecord:
+    """The problem that was solved, and its solution.
+
+    Attributes:
+        method: the estimator's settings.
+        setup: the model's equations, the experiments and the table of parameters.
+        solution: all parameter values, and which of them were free.
+        covariance: (free, free), of the estimates. NaN for a parameter on a bound, or one that is not identifiable.
+    """
+
+    method: Method
+    setup: Setup
+    resolution: Any
+    solution: Solution
+    covariance: np.ndarray
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The criterion, to evaluate. All readers share it, so search on a `new_problem` instead."""
+        return self.new_problem()
+
+    def new_problem(self) -> Problem:
+        """The criterion on the fit's mesh, with no memory of earlier calls."""
+        return self.method._problem(self.setup, self.solution.values, self.resolution)
+
+    @property
+    def free_names(self) -> list[str]:
+        """The names of the free parameters, in the order of `covariance`."""
+        return self.setup.parameters.named(self.solution.free)
+
+    @property
+    def estimated(self) -> int:
+        """How many parameters AIC and BIC count: the free ones, and those that the method concentrates out."""
+        return int(self.solution.free.sum()) + self.method._hidden(self.setup.system)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "problem"}
+
+
+def record_of(fit: "Fit") -> FitRecord:
+    """The record behind `fit`. It is no attribute of Fit, as those are public and must never change."""
+    return fit._record

@@ -1,0 +1,94 @@
+"""Read a model from a file: Modelica, Optimica or Python."""
+
+import os
+import runpy
+import sys
+import traceback
+from collections.abc import Iterable
+from pathlib import Path
+
+from casgrey.errors import ModelError, suggestion
+from casgrey.model.model import Model
+
+_SHIPPED = "casgrey:"
+
+
+def load_model(
+    path: str | os.PathLike[str], name: str | None = None, libraries: Iterable[str | os.PathLike[str]] = ()
+) -> Model:
+    """Read a model from a file.
+
+    Args:
+        path: a `.mo` or `.mop` file, a Modelica package folder, or a `.py` file that defines `model`.
+            `casgrey:FedBatch.mo` names one of the models that come with casgrey.
+        name: the Modelica class, or the Python variable, to take where the file holds several models.
+        libraries: Modelica libraries, or folders that hold them, searched before those on MODELICAPATH.
+
+    A Python file is run; a Modelica file is only read.
+    """
+    file = _locate(os.fspath(path))
+    if file.suffix.lower() == ".py":
+        return _run_python(file, name)
+    if file.is_dir() or file.suffix.lower() in (".mo", ".mop"):
+        from casgrey.importers.modelica import load_modelica
+
+        folders = [libraries] if isinstance(libraries, str | os.PathLike) else libraries
+        return load_modelica(file, name, [_library(os.fspath(folder)) for folder in folders])
+    raise ModelError(f"{file} is not a model. Give a .mo, .mop or .py file, or a Modelica package folder.")
+
+
+def _shipped_folder() -> Path:
+    package = Path(__file__).parents[1]
+    # A wheel holds the models inside the package, a checkout beside it.
+    return package / "models" if (package / "models").is_dir() else package.parent / "models"
+
+
+def _library(path: str) -> Path:
+    return _locate(path) if path.startswith(_SHIPPED) else Path(path).expanduser()
+
+
+def _locate(path: str) -> Path:
+    if path.startswith(_SHIPPED):
+        wanted = path.removeprefix(_SHIPPED)
+        files = {file.name: file for file in sorted(_shipped_folder().glob("*.mo*"))}
+        if found := files.get(wanted) or files.get(f"{wanted}.mo"):
+            return found
+        raise ModelError(f"casgrey comes with no model '{wanted}'. {suggestion(wanted, files)}")
+    file = Path(path).expanduser()
+    if not file.exists():
+        beside = [other.name for other in file.parent.glob("*") if other.suffix in (".mo", ".mop", ".py")]
+        raise ModelError(f"There is no model file {file}. {suggestion(file.name, beside) if beside else ''}".strip())
+    return file
+
+
+def _run_python(file: Path, name: str | None) -> Model:
+    # As for `python file.py`, the file may import its neighbours.
+    folder = str(file.resolve().parent)
+    sys.path.insert(0, folder)
+    try:
+        variables = runpy.run_path(str(file), run_name=file.stem)
+    except (Exception, SystemExit) as error:
+        raise ModelError(_describe(error, file)) from error
+    finally:
+        sys.path.remove(folder)
+    models = {key: value for key, value in variables.items() if isinstance(value, Model)}
+    if name is None and len(set(map(id, models.values()))) == 1:
+        return next(iter(models.values()))
+    wanted = name or "model"
+    if wanted in models:
+        return models[wanted]
+    remedy = suggestion(wanted, models) if models else f"Write `{wanted} = casgrey.Model(...)` in it."
+    raise ModelError(f"{file} defines no model called '{wanted}'. {remedy}")
+
+
+def _describe(error: BaseException, file: Path) -> str:
+    """The error as 'file:line: what', above the line of the user's file that raised it."""
+    if isinstance(error, SyntaxError) and error.lineno:
+        return f"{error.filename}:{error.lineno}: {error.msg}\n    {(error.text or '').strip()}"
+    what = str(error) if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
+    if "Cannot compute the truth value" in what:
+        what = (
+            "Python's `if`, `and`, `max` and `min` cannot take a symbol. Use casadi.if_else, logic_and, fmax and fmin."
+        )
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if Path(frame.filename) == file]
+    return f"{file}:{frames[-1].lineno}: {what}\n    {frames[-1].line}" if frames else f"{file}: {what}"

@@ -1,0 +1,68 @@
+"""One scalar equation, and what can be read from its form."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+
+import casadi as ca
+
+from casgrey.importers.modelica.components import Scalar
+from casgrey.importers.modelica.source import Place
+from casgrey.importers.modelica.store import Store
+from casgrey.importers.modelica.values import Value
+from casgrey.model.graph import column, steps
+
+
+class Equation:
+    def __init__(self, left: Value, right: Value, place: Place, store: Store) -> None:
+        self.left, self.right = (x if isinstance(x, ca.SX) else ca.SX(float(x)) for x in (left, right))
+        self.place, self.store = place, store
+        self.integral: Equation | None = None  # the equation that this one is the derivative of
+
+    @cached_property
+    def residual(self) -> ca.SX:
+        return self.left - self.right
+
+    @cached_property
+    def scalars(self) -> list[Scalar]:
+        return self.store.scalars_in(self.residual)
+
+    @cached_property
+    def slopes(self) -> dict[Scalar, ca.SX]:
+        """d residual / dx for each x in which the residual is affine."""
+        if not self.scalars:
+            return {}
+        symbols = ca.vcat([scalar.symbol for scalar in self.scalars])
+        # The derivative does not show a step such as sign(x), so those are looked for separately.
+        jumping = self.store.scalars_in(column(steps(self.residual)))
+        slopes = zip(self.scalars, ca.densify(ca.jacobian(self.residual, symbols)).nonzeros(), strict=True)
+        return {
+            scalar: slope
+            for scalar, slope in slopes
+            if scalar not in jumping
+            and not slope.is_zero()
+            and (slope.is_constant() or scalar not in self.store.scalars_in(slope))
+        }
+
+    def solve(self, scalar: Scalar) -> ca.SX | None:
+        """What `scalar` equals, where that can be written down."""
+        for side, other in (self.left, self.right), (self.right, self.left):
+            if ca.is_equal(side, scalar.symbol) and scalar not in self.store.scalars_in(other):
+                return other
+        if scalar not in self.slopes:
+            return None
+        return -self.without([scalar]) / self.slopes[scalar]
+
+    def without(self, scalars: Iterable[Scalar]) -> ca.SX:
+        """The residual with these at zero."""
+        return substitute(self.residual, {scalar: ca.SX(0) for scalar in scalars})
+
+    def differentiated(self) -> "Equation":
+        made = Equation(self.store.derivative(self.residual), 0, self.place, self.store)
+        made.integral = self
+        return made
+
+
+def substitute(expression: ca.SX, meanings: Mapping[Scalar, ca.SX]) -> ca.SX:
+    if not meanings:
+        return expression
+    return ca.substitute(expression, ca.vcat([scalar.symbol for scalar in meanings]), ca.vcat(list(meanings.values())))

@@ -1,0 +1,340 @@
+"""A class to flat lists of scalars and equations (chapters 8 and 9 of the specification)."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import casadi as ca
+
+from casgrey.errors import listing
+from casgrey.importers.modelica import algorithms, calls
+from casgrey.importers.modelica import syntax as s
+from casgrey.importers.modelica import values as v
+from casgrey.importers.modelica.classes import Class, Instance, Member
+from casgrey.importers.modelica.components import Component, Scalar
+from casgrey.importers.modelica.equations import Equation
+from casgrey.importers.modelica.evaluation import Evaluator
+from casgrey.importers.modelica.modifiers import NOTHING
+from casgrey.importers.modelica.source import Absent, Place
+from casgrey.importers.modelica.store import Store
+from casgrey.importers.modelica.values import Mismatch, Value, located
+
+# A connector's variable, and whether the connection reaches it from inside its own component ("outside" connector).
+End = tuple[Scalar, bool]
+
+
+class Flat:
+    """The parameters, variables and equations of the class `of` and of all its components."""
+
+    def __init__(self, of: Class) -> None:
+        self.store = Store(Evaluator)
+        self.root = Instance(of, "").fill(NOTHING)
+        self.place = of.definition.place
+        self.parameters: list[Scalar] = []
+        self.variables: list[Scalar] = []
+        self.bindings: dict[Scalar, Equation] = {}
+        self.equations: list[Equation] = []
+        self.initial_equations: list[Equation] = []
+        self.constraints: list[tuple[Equation, float, float]] = []  # Optimica's: lower <= residual <= upper
+        self._instances: list[Instance] = []
+        self._sets: dict[End, list[End]] = {}
+        self._places: dict[End, Place] = {}
+
+        self._visit(self.root)
+        declared = 0
+        while missing := list(self.store.missing_inners.values())[declared:]:
+            self._declare(missing[0])
+            declared += 1
+        # Connections come before all other equations, which may ask how many of them a connector has.
+        for evaluator, heading, body in self._sections():
+            if heading == "equation":
+                self._connect_all(evaluator, body)
+        for evaluator, heading, body in self._sections():
+            self._read(evaluator, heading, body)
+        self._close_connections()
+
+    def exposed(self, causality: str) -> list[Scalar]:
+        """The inputs or outputs of the model itself, directly or in its connectors and records."""
+        found = []
+        for scalar in self.variables:
+            owner: Instance | None = scalar.component.member.owner
+            while owner and owner is not self.root and owner.kind in ("connector", "record"):
+                owner = owner.parent
+            if owner is self.root and scalar.component.prefixes & {causality, "protected"} == {causality}:
+                found.append(scalar)
+        return found
+
+    def _visit(self, instance: Instance) -> None:
+        self._instances.append(instance)
+        for member in instance.members():
+            if "outer" in member.prefixes and "inner" not in member.prefixes and instance.parent:
+                self.store.component(member)
+            elif instance.kind != "optimization" or member.declaration.name not in ("objective", "objectiveIntegrand"):
+                self._declare(self.store.own_component(member))
+
+    def _declare(self, component: Component) -> None:
+        if not component.present:
+            return
+        if component.primitive and not component.is_symbolic:
+            for name, child in component.member.modifier.children.items():
+                if child.note or (name == "free" and self.store.known(component.attribute(name))):
+                    raise component.place_of(name).error(
+                        f"'{component.name}' is no Real parameter, so `{name}` does not apply."
+                    )
+            if component.variability == "constant":
+                return
+        for element in v.scalars(component.elements):
+            if isinstance(element, Instance):
+                self._visit(element)
+            elif component.variability == "variable":
+                self.variables.append(element)
+                if (value := element.attribute("")) is not None:
+                    self.bindings[element] = Equation(element.symbol, value, component.place_of(""), self.store)
+            elif component.is_symbolic:
+                self.parameters.append(element)
+
+    def _sections(self) -> Iterator[tuple[Evaluator, str, list[s.Node]]]:
+        for instance in self._instances:
+            for scope in instance.scopes:
+                for heading, body in scope.owner.definition.sections:
+                    yield self.store.evaluator(scope), heading, body
+
+    def _read(self, evaluator: Evaluator, heading: str, body: list[s.Node]) -> None:
+        asserted = len(self.store.requirements)
+        if heading == "constraint":
+            self._constrain(evaluator, body)
+            return
+        found = self._algorithm(evaluator, body) if heading.endswith("algorithm") else self._clauses(evaluator, body)
+        if heading.startswith("initial"):
+            self.initial_equations += found
+            if any(self.store.known(condition) is None for condition, _ in self.store.requirements[asserted:]):
+                raise body[0].place.error("An assertion in an initial section may depend on parameters only.")
+        else:
+            self.equations += found
+
+    def _clauses(self, evaluator: Evaluator, clauses: Sequence[s.Node]) -> list[Equation]:
+        found: list[Equation] = []
+        for clause in clauses:
+            with located(clause.place):
+                match clause:
+                    case s.Equality():
+                        for target, right in algorithms.results(evaluator, clause.left, clause.right):
+                            found += self._equate(evaluator.value(target), right, clause.place)
+                    case s.For():
+                        for indices in evaluator.passes(clause.iterators):
+                            found += self._clauses(evaluator.knowing(indices), clause.body)
+                    case s.If():
+                        found += self._conditional(evaluator, clause)
+                    case s.Call() if _is_connect(clause):
+                        pass
+                    case s.Call():
+                        calls.results(evaluator, clause)
+                    case s.When():
+                        raise Mismatch(algorithms.WHEN)
+                    case _:
+                        raise Mismatch("This is not an equation. Write it as `left = right;`.")
+        return found
+
+    def _equate(self, left: Value, right: Value, place: Place) -> list[Equation]:
+        numbers = [(a, b) for a, b in v.pairs(left, right) if not (isinstance(a, str) and isinstance(b, str))]
+        return [Equation(v.numeric(a), v.numeric(b), place, self.store) for a, b in numbers]
+
+    def _conditional(self, evaluator: Evaluator, clause: s.If) -> list[Equation]:
+        (test, body), *others = clause.branches
+        rest = [replace(clause, branches=others)] if others else clause.otherwise
+        condition = evaluator.scalar(test)
+        if not v.is_symbolic(condition):
+            return self._clauses(evaluator, body if condition else rest)
+        is_known = self.store.known(condition) is not None
+        if is_known and not _has_one_form(clause):
+            return self._clauses(evaluator, body if self.store.settle(condition, test.place) else rest)
+        yes, no = (
+            self._clauses(evaluator.under(condition), body),
+            self._clauses(evaluator.under(v.negate(condition)), rest),
+        )
+        if is_known and (len(yes) != len(no) or any(map(_differ_in_variables, yes, no))):
+            return yes if self.store.settle(condition, test.place) else no
+        if len(yes) != len(no):
+            raise Mismatch(
+                f"This condition varies, so its branches cannot have {len(yes)} and {len(no)} equations. Even them out."
+            )
+        # Equations for the same variable are paired, in whatever order the branches list them.
+        partners: dict[Equation, Equation] = {}
+        for a in yes:
+            if b := next((b for b in no if not a.left.is_constant() and ca.is_equal(a.left, b.left)), None):
+                partners[a] = no.pop(no.index(b))
+        paired = [(a, partners.get(a) or no.pop(0)) for a in yes]
+        return [
+            Equation(v.select(condition, a.left, b.left), v.select(condition, a.right, b.right), a.place, self.store)
+            for a, b in paired
+        ]
+
+    def _algorithm(self, evaluator: Evaluator, body: list[s.Node]) -> list[Equation]:
+        """An equation for each variable that the statements assign to. It begins each run at its start value."""
+        assigned: dict[Scalar, Place] = {}
+        heads: dict[str, s.Reference] = {}
+        for target in algorithms.targets(body):
+            whole = replace(target, parts=[replace(part, subscripts=[]) for part in target.parts])
+            if not isinstance(evaluator.scope.first(whole), Member):
+                raise target.place.error(f"'{whole}' is no variable of this model, so it cannot be assigned to.")
+            assigned |= dict.fromkeys(self._leaves(evaluator.find(whole)), target.place)
+            heads[whole.parts[0].name] = replace(whole, parts=whole.parts[:1])
+
+        def beginning(found: Value) -> Value:
+            if isinstance(found, Instance):
+                return {part.short_name: beginning(part.elements) for part in self._parts(found)}
+            if v.shape(found):
+                return v.elementwise(beginning, found)
+            if found not in assigned:
+                return found.value
+            if not found.component.is_symbolic:
+                raise assigned[found].error(
+                    f"'{found.name}' is not Real or is constant, so it needs a binding instead."
+                )
+            return 0 if (start := found.attribute("start")) is None else start
+
+        running = evaluator.knowing({name: beginning(evaluator.find(head)) for name, head in heads.items()})
+        algorithms.execute(running, body)
+        symbols = {scalar.symbol.element_hash(): scalar for scalar in assigned}
+        return [
+            Equation(symbol, v.numeric(value), assigned[symbols[symbol.element_hash()]], self.store)
+            for name, head in heads.items()
+            for symbol, value in v.pairs(evaluator.value(head), running.locals[name])
+            if v.is_symbolic(symbol) and symbol.element_hash() in symbols and symbol is not value
+        ]
+
+    def _constrain(self, evaluator: Evaluator, clauses: Sequence[s.Node]) -> None:
+        for clause in clauses:
+            with located(clause.place):
+                match clause:
+                    case s.For():
+                        for indices in evaluator.passes(clause.iterators):
+                            self._constrain(evaluator.knowing(indices), clause.body)
+                        continue
+                    case s.Equality(left=left, right=right):
+                        bounds = 0.0, 0.0
+                    case s.Operation(operator="<=" | ">=", operands=[left, right]):
+                        bounds = (-math.inf, 0.0) if clause.operator == "<=" else (0.0, math.inf)
+                    case _:
+                        raise Mismatch("A constraint has the form `a = b`, `a <= b` or `a >= b`, or is a loop of such.")
+                a, b = evaluator.value(left), evaluator.value(right)
+                sides = v.elementwise(lambda a, _: a, a, b), v.elementwise(lambda _, b: b, a, b)
+                self.constraints += [(equation, *bounds) for equation in self._equate(*sides, clause.place)]
+
+    def _parts(self, instance: Instance) -> list[Component]:
+        return [part for part in map(self.store.component, instance.members()) if part.present]
+
+    def _leaves(self, found: Value) -> Iterator[Scalar]:
+        for item in v.scalars(found):
+            if isinstance(item, Instance):
+                for part in self._parts(item):
+                    yield from self._leaves(part.elements)
+            elif isinstance(item, Scalar):
+                yield item
+
+    def _connect_all(self, evaluator: Evaluator, clauses: Sequence[s.Node]) -> None:
+        for clause in filter(_connects, clauses):
+            with located(clause.place):
+                if isinstance(clause, s.For):
+                    for indices in evaluator.passes(clause.iterators):
+                        self._connect_all(evaluator.knowing(indices), clause.body)
+                elif isinstance(clause, s.If):
+                    taken = (b for test, b in clause.branches if self.store.settle(evaluator.scalar(test), test.place))
+                    self._connect_all(evaluator, next(taken, clause.otherwise))
+                elif isinstance(clause, s.Call):
+                    self._connect(evaluator, clause)
+
+    def _connect(self, evaluator: Evaluator, clause: s.Call) -> None:
+        references = [argument for argument in clause.positional if isinstance(argument, s.Reference)]
+        if len(references) != 2 or len(clause.positional) + len(clause.named) != 2:
+            raise Mismatch("connect takes two connectors.")
+        try:
+            a, b = map(evaluator.find, references)
+        except Absent:
+            return
+        outside = []
+        for reference, found in zip(references, (a, b), strict=True):
+            for item in v.scalars(found):
+                if not isinstance(item, Scalar | Instance) or (
+                    isinstance(item, Instance) and item.kind in ("model", "block")
+                ):
+                    raise reference.place.error(f"'{reference}' is not a connector.")
+                self.store.connections[item] = self.store.connections.get(item, 0) + 1
+            first = evaluator.scope.first(reference)
+            outside.append(
+                isinstance(first, Member) and (first.type.view.kind == "connector" or len(reference.parts) == 1)
+            )
+        for x, y in self._matching(a, b):
+            if ("flow" in x.component.prefixes) != ("flow" in y.component.prefixes):
+                raise Mismatch(
+                    f"Only one of '{x.name}' and '{y.name}' is a flow variable, so they cannot be connected."
+                )
+            if x.component.variability == y.component.variability == "variable":
+                self._join((x, outside[0]), (y, outside[1]), clause.place)
+            else:
+                evaluator.require(v.binary("==", x.value, y.value), f"{x.name} must equal {y.name}.", clause.place)
+
+    def _matching(self, a: Value, b: Value) -> Iterator[tuple[Scalar, Scalar]]:
+        if v.shape(a) != v.shape(b):
+            raise Mismatch(f"{v.describe(v.shape(a)).capitalize()} cannot be connected to {v.describe(v.shape(b))}.")
+        for x, y in zip(v.scalars(a), v.scalars(b), strict=True):
+            if isinstance(x, Scalar) and isinstance(y, Scalar):
+                yield x, y
+                continue
+            left, right = ({p.short_name: p for p in self._parts(z)} if isinstance(z, Instance) else {} for z in (x, y))
+            if left.keys() != right.keys():
+                raise Mismatch(
+                    f"These connectors differ: '{x.name}' has {listing(left)}, '{y.name}' has {listing(right)}."
+                )
+            for name in left:
+                yield from self._matching(left[name].elements, right[name].elements)
+
+    def _join(self, a: End, b: End, place: Place) -> None:
+        for end in a, b:
+            self._sets.setdefault(end, [end])
+            self._places.setdefault(end, place)
+        small, large = sorted((self._sets[b], self._sets[a]), key=len)
+        if small is not large:
+            large += small
+            self._sets.update(dict.fromkeys(small, large))
+
+    def _close_connections(self) -> None:
+        for ends in {id(ends): ends for ends in self._sets.values()}.values():
+            first = ends[0][0]
+            if "flow" in first.component.prefixes:
+                balance = v.total(-scalar.symbol if outside else scalar.symbol for scalar, outside in ends)
+                self.equations.append(Equation(balance, 0, self._places[ends[0]], self.store))
+            else:
+                self.equations += [
+                    Equation(end[0].symbol, first.symbol, self._places[end], self.store) for end in ends[1:]
+                ]
+        for scalar in self.variables:
+            if "flow" in scalar.component.prefixes and (scalar, False) not in self._sets:
+                self.equations.append(Equation(scalar.symbol, 0, scalar.place, self.store))
+
+
+def _is_connect(clause: s.Node) -> bool:
+    return isinstance(clause, s.Call) and str(clause.function) == "connect"
+
+
+def _bodies(clause: s.If) -> list[list[s.Node]]:
+    return [*(body for _, body in clause.branches), clause.otherwise]
+
+
+def _connects(clause: s.Node) -> bool:
+    if isinstance(clause, s.If):
+        return any(_connects(inner) for body in _bodies(clause) for inner in body)
+    return any(map(_connects, clause.body)) if isinstance(clause, s.For) else _is_connect(clause)
+
+
+def _has_one_form(clause: s.If) -> bool:
+    """Whether all branches list equations for the same left sides, so that a parameter can move between them."""
+    sides = [
+        [x.place.clause().partition("=")[0].strip() if isinstance(x, s.Equality) else x for x in body]
+        for body in _bodies(clause)
+    ]
+    return all(side == sides[0] for side in sides)
+
+
+def _differ_in_variables(a: Equation, b: Equation) -> bool:
+    return {x for x in a.scalars if not x.is_parameter} != {x for x in b.scalars if not x.is_parameter}

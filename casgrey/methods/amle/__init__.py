@@ -1,0 +1,1 @@
+"""Approximate maximum likelihood with spline states."""

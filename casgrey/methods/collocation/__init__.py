@@ -1,0 +1,1 @@
+"""Output error and maximum likelihood by Radau collocation."""

@@ -1,0 +1,87 @@
+"""OE and ML for a model that cannot be simulated, such as an unstable plant logged under feedback.
+
+Its trajectory exists, but no initial state has enough digits to lead to it. So IPOPT's states are kept as they are,
+and the standard errors come from the whole program.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from casgrey.errors import listing
+from casgrey.estimation import uncertainty
+from casgrey.estimation.solution import FitWarning, Solution
+from casgrey.methods.collocation.method import CollocationProblem
+from casgrey.methods.collocation.program import Transcription
+from casgrey.numerics.nlp import Optimum
+
+
+class UnstableProblem(CollocationProblem):
+    """Its resolution is minus the number of elements."""
+
+    _known: tuple[bytes, list[np.ndarray]] | None = None
+    _last: tuple[Transcription, Optimum, Solution] | None = None
+
+    def _key(self, values: np.ndarray) -> bytes:
+        return values[self.parameters.roles == "mean"].tobytes()
+
+    def states(self, values: np.ndarray) -> list[np.ndarray]:
+        """At other values than the last optimum's: the trajectories of the model that lie closest to the data."""
+        if self._known is None or self._known[0] != self._key(values):
+            held = Solution(values, np.zeros(len(values), dtype=bool), np.ones(len(values)))
+            program = Transcription(self, held, self.limit, anchored=False)
+            optimum = program.solve()
+            self._known = self._key(values), [x if optimum.success else x * np.nan for x in program.states(optimum)]
+        return self._known[1]
+
+    def with_readings(self, readings: Sequence[np.ndarray]) -> Self:
+        other = super().with_readings(readings)
+        other._known = other._last = None
+        return other
+
+    def solve(self, start: Solution, tolerance: float = 1e-6) -> Solution:
+        if self._last is None or self._last[2] is not start:
+            program = Transcription(self, start, self.limit)
+            optimum = program.solve(program.solve())
+            values = program.values(optimum)
+            self._known = self._key(values), program.states(optimum)
+            W, b = self.parameters.prior(start.free)
+            objective = self.value(values) + np.sum((W @ values - b) ** 2) / 2 if optimum.success else np.inf
+            self._last = program, optimum, program.solution(optimum, objective)
+        return self._last[2]
+
+    def restarts(self, start: Solution) -> Iterator[np.ndarray]:
+        return iter(())
+
+    def finer(self, values: np.ndarray) -> "UnstableProblem":
+        other = UnstableProblem(self.method, self.setup, values, 2 * self.resolution)
+        if self._last is not None:  # then the two grids are compared at their optima
+            other._known = self._key(values), other.states(other.solve(self._last[2]).values)
+        return other
+
+    def assess(self, solution: Solution) -> tuple[Solution, np.ndarray, list[FitWarning]]:
+        if self._last is None or self._key(self._last[2].values) != self._key(solution.values):
+            solution = self.solve(solution)
+        assert self._last is not None
+        program, optimum, found = self._last
+        self._known = self._key(found.values), program.states(optimum)
+        bounded, warnings = uncertainty.on_bounds(self, found)
+        C = program.covariance(optimum, bounded[found.free])
+        flat = ~((C.diagonal() > 0) & (C.diagonal() < 100)) & ~bounded[found.free]
+        if names := [name for name, lost in zip(self.parameters.named(found.free), flat, strict=True) if lost]:
+            message = f"The data cannot determine {listing(names)}. Fix some, add priors, or measure another variable."
+            warnings.append(FitWarning("unidentifiable", tuple(names), message))
+        slope = program.surface.slope(optimum.w[: len(C)])
+        slope[flat | bounded[found.free]] = np.nan
+        covariance = (C + C.T) / 2 * np.outer(slope, slope) * self.variance_factor(int(np.isfinite(slope).sum()))
+        message = (
+            "The fitted model is unstable over this record, so a simulation of it will leave the data. "
+            "To predict with it, fit it by the EKF."
+        )
+        return (
+            replace(found, iterations=solution.iterations),
+            covariance,
+            [*warnings, FitWarning("unstable", (), message)],
+        )

@@ -1,0 +1,1 @@
+"""The linear prediction-error method."""

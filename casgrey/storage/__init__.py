@@ -1,0 +1,1 @@
+"""The versioned formats: fit, model, data and journal."""

@@ -1,0 +1,130 @@
+"""A model as plain lists and dicts, for JSON. Equal models give equal results, which can serve as fingerprints."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import casadi as ca
+
+from casgrey.errors import ModelError
+from casgrey.model.declarations import Normal, Output, Parameter, Quantity, Unknown
+from casgrey.model.goal import Constraint, Goal, Point
+from casgrey.model.model import Model
+from casgrey.storage.expressions import Encoder, at, decode, plain_number
+
+_VERSION = 1
+# The stored name of each group of declarations, which a Model holds under that name after an underscore.
+_GROUPS = {
+    "inputs": Quantity,
+    "parameters": Parameter,
+    "states": Unknown,
+    "algebraics": Unknown,
+    "noises": Quantity,
+    "variables": Quantity,
+    "outputs": Output,
+}
+_RECORDS = {
+    "prior": Normal,
+    "points": Point,
+    "path_constraints": Constraint,
+    "point_constraints": Constraint,
+    "bounds": Constraint,
+}
+_TEXTS = {"name", "unit", "description", "kind", "text"}
+
+
+def to_plain(model: Model) -> dict[str, Any]:
+    """Everything that `from_plain` needs to give the same model back."""
+    plain = _describe(model)
+    # CasADi simplifies as it builds, and sees more to simplify once equal subexpressions are shared.
+    for _ in range(5):
+        before, plain = plain, _describe(from_plain(plain))
+        if plain == before:
+            break
+    return plain
+
+
+def _describe(model: Model) -> dict[str, Any]:
+    encoder = Encoder()
+
+    def store(item: Any) -> Any:
+        if isinstance(item, ca.SX):
+            return {"node": encoder.add(item)}
+        if dataclasses.is_dataclass(item):
+            return {field.name: store(getattr(item, field.name)) for field in dataclasses.fields(item)}
+        if isinstance(item, Mapping):
+            return {key: store(value) for key, value in item.items()}
+        if isinstance(item, list | tuple):
+            return [store(value) for value in item]
+        return item if item is None or isinstance(item, str | bool) else plain_number(item)
+
+    parts = {
+        "time": model.time,
+        **{group: list(getattr(model, f"_{group}").values()) for group in _GROUPS},
+        "drifts": dict(sorted(model._drifts.items())),
+        "diffusions": dict(sorted(model._diffusions.items())),
+        "equations": model._equations,
+        "initial_equations": model._initial_equations,
+        "covariances": [[*pair, value] for pair, value in sorted(model._covariances.items())],
+        "prior_correlations": [[*pair, value] for pair, value in sorted(model._correlations.items())],
+        "requirements": model._requirements,
+        "goal": model._goal,
+    }
+    return {
+        "version": _VERSION,
+        "name": model.name,
+        "modelica_class": model._origin,
+        "modelica_overruled": dict(sorted(model._overruled.items())),
+        "needs_free": bool(model._needs_free),
+        **store(parts),
+        "tables": encoder.tables,
+        "nodes": encoder.nodes,
+    }
+
+
+def from_plain(plain: Mapping[str, Any]) -> Model:
+    """The inverse of `to_plain`. Anything else is a ModelError."""
+    try:
+        if plain["version"] != _VERSION:
+            raise ModelError(f"The saved model has version {plain['version']!r}, not {_VERSION}. Upgrade casgrey.")
+        return _build(plain)
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError, RuntimeError) as error:
+        reason = f"{error} is missing" if isinstance(error, KeyError) else str(error).strip().splitlines()[-1]
+        raise ModelError(f"The saved model is damaged ({reason}). Save it again from its source.") from None
+
+
+def _build(plain: Mapping[str, Any]) -> Model:
+    nodes = decode(plain)
+
+    def expression(item: Mapping[str, int]) -> ca.SX:
+        return at(nodes, item["node"])
+
+    def record(kind: type, fields: Mapping[str, Any]) -> Any:
+        return kind(**{key: field(key, item) for key, item in fields.items()})
+
+    def field(key: str, item: Any) -> Any:
+        if item is None or isinstance(item, bool):
+            return item
+        if key in _RECORDS:
+            kind = _RECORDS[key]
+            return tuple(record(kind, each) for each in item) if isinstance(item, list) else record(kind, item)
+        if key == "guesses":
+            return {name: float(value) for name, value in item.items()}
+        return str(item) if key in _TEXTS else expression(item) if isinstance(item, Mapping) else float(item)
+
+    model = Model(plain["name"])
+    model.time = expression(plain["time"])
+    for group, kind in _GROUPS.items():
+        setattr(model, f"_{group}", {str(fields["name"]): record(kind, fields) for fields in plain[group]})
+    model._drifts = {name: expression(item) for name, item in plain["drifts"].items()}
+    model._diffusions = {name: expression(item) for name, item in plain["diffusions"].items()}
+    model._equations = [expression(item) for item in plain["equations"]]
+    model._initial_equations = [expression(item) for item in plain["initial_equations"]]
+    model._covariances = {(a, b): expression(item) for a, b, item in plain["covariances"]}
+    model._correlations = {(a, b): float(value) for a, b, value in plain["prior_correlations"]}
+    model._requirements = [(expression(item), str(message)) for item, message in plain["requirements"]]
+    model._goal = None if plain["goal"] is None else record(Goal, plain["goal"])
+    model._origin = None if plain["modelica_class"] is None else str(plain["modelica_class"])
+    model._overruled = {name: str(reason) for name, reason in plain["modelica_overruled"].items()}
+    model._needs_free = bool(plain["needs_free"])
+    return model
