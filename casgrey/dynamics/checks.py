@@ -1,6 +1,8 @@
 """Say, in the user's names, why a model has no finite solution or breaks one of its own conditions."""
 
+import enum
 import re
+from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
@@ -17,7 +19,27 @@ _RISKY = {ca.OP_SQRT, ca.OP_LOG, ca.OP_LOG1P, ca.OP_DIV, ca.OP_INV, ca.OP_POW, c
 _RISKY |= {ca.OP_ASIN, ca.OP_ACOS, ca.OP_ACOSH, ca.OP_ATANH, ca.OP_SINH, ca.OP_COSH, ca.OP_ATAN2, ca.OP_HYPOT}
 
 
-def explain(system: System, experiment: Experiment, p: np.ndarray, x: np.ndarray | None, fitting: bool = True) -> str:
+class FailureKind(enum.Enum):
+    """Why a simulation or a likelihood has no value."""
+
+    NOT_FINITE_AT_START = enum.auto()  # an equation, or its derivative, at the initial point: no finer mesh can help
+    NOT_FINITE_LATER = enum.auto()  # an equation, at a state that the solution reaches
+    NO_SOLUTION = enum.auto()  # the solution ends, although the equations are finite up to there: a blow-up
+    NEGATIVE_VARIANCE = enum.auto()
+    NO_LIKELIHOOD = enum.auto()  # the states and all the equations are finite
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Code decides by the `kind`. The `message` is for the user, and ends with a remedy."""
+
+    kind: FailureKind
+    message: str
+
+
+def explain(
+    system: System, experiment: Experiment, p: np.ndarray, x: np.ndarray | None, fitting: bool = True
+) -> Failure:
     """Why the solution is not finite. `x` (n, nx) holds the states at the samples, as far as they got."""
     s, times = system, experiment.times
     x0 = initial_state(s)(experiment.u[0], experiment.data.t0, p).full().ravel()
@@ -27,7 +49,8 @@ def explain(system: System, experiment: Experiment, p: np.ndarray, x: np.ndarray
     if fitting:
         parts |= {f"The diffusion of {name}": ca.sumsqr(s.G[i, :]) for i, name in enumerate(s.states)}
     if fault := first_fault(s, parts, (x0, experiment.u[0], experiment.data.t0, p), fitting):
-        return f"{fault[0]} is not finite at t = {experiment.data.t0:g}: {fault[1]}"
+        message = f"{fault[0]} is not finite at t = {experiment.data.t0:g}: {fault[1]}"
+        return Failure(FailureKind.NOT_FINITE_AT_START, message)
     x = np.tile(x0, (len(times), 1)) if x is None else x
     sound = np.logical_and.accumulate((np.abs(x) < 1e60).all(axis=1))
     last = len(times) - 1 if sound.all() else max(int(np.argmin(sound)) - 1, 0)
@@ -36,21 +59,25 @@ def explain(system: System, experiment: Experiment, p: np.ndarray, x: np.ndarray
     results = Kernel(s.function("parts", [everything]))(len(x), x, experiment.u, times[:, None], p)[0]
     for row in np.flatnonzero(~np.isfinite(results[: last + 2, : len(parts)]).all(axis=1))[:1]:
         if fault := first_fault(s, parts, (x[row], experiment.u[row], times[row], p), False):
-            return f"{fault[0]} is not finite at {signals.describe_row(experiment.data, row)}: {fault[1]}"
+            message = f"{fault[0]} is not finite at {signals.describe_row(experiment.data, row)}: {fault[1]}"
+            return Failure(FailureKind.NOT_FINITE_LATER, message)
     for i, name in enumerate(s.outputs if fitting else []):
         if (negative := results[: last + 1, len(parts) + i] < 0).any():
             place = signals.describe_row(experiment.data, int(np.argmax(negative)))
-            return f"The variance of {name} is negative at {place}. Start its parameters above zero, with min=0."
+            message = f"The variance of {name} is negative at {place}. Start its parameters above zero, with min=0."
+            return Failure(FailureKind.NEGATIVE_VARIANCE, message)
     if sound.all():
-        return (
+        return Failure(
+            FailureKind.NO_LIKELIHOOD,
             "The likelihood has no value at the start values. Check that the outputs' covariances are smaller than "
-            "their variances allow, and start nearer to the truth."
+            "their variances allow, and start nearer to the truth.",
         )
     there = listing(f"{name} = {value:.4g}" for name, value in zip(s.states, x[last], strict=True))
-    return (
+    return Failure(
+        FailureKind.NO_SOLUTION,
         f"The model has no solution after {signals.describe_row(experiment.data, last)}, where {there}: it blows up, "
         "or leaves the range in which its equations hold. Choose other values, check the signs and the time unit, "
-        "or guard roots and logarithms with fmax."
+        "or guard roots and logarithms with fmax.",
     )
 
 

@@ -76,7 +76,7 @@ def _frame(system: System, experiment: Experiment, p: np.ndarray, rng: np.random
         frame = pd.DataFrame(kernel(len(t), x, u, t[:, None], p)[0], pd.Index(t, name="time"), list(s.variables))
         y = measure(s, x, u, t, p, rng)
         if not np.isfinite(x).all() or not np.isfinite(y).all():
-            raise ModelError(checks.explain(s, experiment, p, x, fitting=False))
+            raise ModelError(checks.explain(s, experiment, p, x, fitting=False).message)
     if failures := checks.broken(s, experiment, p, x):
         raise ModelError(failures[0])
     if gap := checks.undefined(s, experiment, p, x, frame.to_numpy()):

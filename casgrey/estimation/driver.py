@@ -101,32 +101,34 @@ def prepare(setup: Setup, method: Method, choice: Choice) -> tuple[Problem, Solu
             return problem, start
         if problem is first:
             failure = _explain(problem, start.values)
-            if " is not finite at t = " in failure:
+            if failure.kind is checks.FailureKind.NOT_FINITE_AT_START:
                 break
-            if np.isfinite(value) and " is not finite at " not in failure:
+            if np.isfinite(value) and failure.kind is not checks.FailureKind.NOT_FINITE_LATER:
                 return problem, start  # a simulation without useful slopes, which the search can get around
             origin = start
         finer = problem.finer(start.values) if problem.adjustable and problem.nobs * 4**retry < 3e7 else None
         if finer is None:
             break
         problem = finer
-    if " is not finite at t = " not in failure and choice.free.any():
+    if failure.kind is not checks.FailureKind.NOT_FINITE_AT_START and choice.free.any():
         for values in search.other_starts(first, origin):
             for either in (first, problem):
                 if np.isfinite(either.value(values)):
                     return either, replace(origin, values=values)
             if (found := first.alternative(origin)) and found[1].converged:
                 return found
-    raise ModelError(failure)
+    raise ModelError(failure.message)
 
 
-def _explain(problem: Problem, values: np.ndarray) -> str:
+def _explain(problem: Problem, values: np.ndarray) -> checks.Failure:
     states = problem.states(values) or [None] * len(problem.experiments)  # type: ignore[list-item]
     e, d = problem.innovations(values)
     edges = np.cumsum([seen.sum() for seen in problem.seen])
     k = int(np.searchsorted(edges, np.argmin(np.isfinite(e**2 / d + np.log(d))), "right"))
-    text = checks.explain(problem.system, problem.experiments[k], values[problem.parameters.slots[k]], states[k])
-    return text if len(edges) == 1 else f"In the experiment '{problem.experiments[k].name}': {text}"
+    failure = checks.explain(problem.system, problem.experiments[k], values[problem.parameters.slots[k]], states[k])
+    if len(edges) == 1:
+        return failure
+    return replace(failure, message=f"In the experiment '{problem.experiments[k].name}': {failure.message}")
 
 
 def finish(
@@ -152,7 +154,7 @@ def conclude(
         values, table = checked.values, problem.parameters
         if not np.isfinite(problem.value(values)):  # Newton's method may have got here only from nearby states
             checked, covariance = replace(checked, converged=False), np.full_like(covariance, np.nan)
-            message = f"The search ended at values that cannot be simulated. {_explain(problem, values)}"
+            message = f"The search ended at values that cannot be simulated. {_explain(problem, values).message}"
             doubts = [FitWarning("not_converged", tuple(table.named(checked.free)), message)]
         elif not checked.converged:
             message = (

@@ -163,7 +163,7 @@ def _simulate(setup: Setup, values: np.ndarray, rng: np.random.Generator | None)
         readings.append(measure(setup.system, x, run_.u, run_.times, p, rng))
         if not np.isfinite(readings[-1]).all():
             raise ModelError(
-                f"The truth cannot be simulated. {checks.explain(setup.system, run_, p, x, fitting=False)}"
+                f"The truth cannot be simulated. {checks.explain(setup.system, run_, p, x, fitting=False).message}"
             )
     return readings
 

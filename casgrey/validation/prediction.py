@@ -59,7 +59,7 @@ def described(record: Record, names: list[str], moments: np.ndarray, noisy: bool
     """Means and variances (samples, names) over the record. An error says where the model has no solution."""
     track, rows = record.track, slice(record.first, None)
     if not np.isfinite(x := moments[:, : track.system.nx]).all():
-        reason = checks.explain(track.system, track.experiment, track.p, x, fitting=False)
+        reason = checks.explain(track.system, track.experiment, track.p, x, fitting=False).message
         raise ModelError(f"The fitted model cannot follow the experiment '{record.name}'. {reason}")
     return track.variables(names, moments[rows], rows, noisy)
 
