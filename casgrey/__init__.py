@@ -6,6 +6,8 @@ The names in `__all__` are the public interface. The subpackages are private.
 from importlib import import_module
 from typing import Any
 
+from casgrey.methods import FOLDERS as _METHODS
+
 __version__ = "0.1.0"
 
 # Imported on first use, so that the command line answers at once and a fit loads no plotting or cluster code.
@@ -18,14 +20,10 @@ _HOMES = {
     "load_model": "importers.loading",
     "Data": "data.table",
     "read_data": "data.reading",
-    "EKF": "methods.ekf.method",
-    "ML": "methods.collocation.method",
-    "OE": "methods.collocation.method",
-    "AMLE": "methods.amle.method",
-    "PEM": "methods.pem.method",
+    **{name: f"methods.{folder}.method" for name, folder in _METHODS.items()},
     "Fit": "estimation.result",
-    "fit": "estimation.driver",
-    "loglik": "estimation.driver",
+    "fit": "methods.fitting",
+    "loglik": "methods.fitting",
     "simulate": "dynamics.simulation",
     "load_fit": "storage.fit",
     "Selection": "studies.selection",

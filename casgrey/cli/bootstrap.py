@@ -4,8 +4,8 @@ import argparse
 
 from casgrey.cli import data_options, fit_options, model_options, output_options, worker_options
 from casgrey.errors import CasgreyError, listing
-from casgrey.estimation.driver import fit
 from casgrey.estimation.result import Fit
+from casgrey.methods.fitting import fit
 from casgrey.storage.fit import load_fit
 from casgrey.studies.bootstrap import KINDS, bootstrap
 from casgrey.studies.result import check_count

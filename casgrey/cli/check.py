@@ -10,7 +10,7 @@ from casgrey.cli import data_options, fit_options, model_options, output_options
 from casgrey.errors import CasgreyError
 from casgrey.estimation import driver
 from casgrey.estimation.choice import choose
-from casgrey.estimation.problem import Setup
+from casgrey.estimation.setup import Setup
 from casgrey.model.model import Model
 from casgrey.report import model_text
 from casgrey.summary import plain

@@ -7,9 +7,9 @@ import dataclasses
 from casgrey.cli import data_options, fit_options, model_options, output_options, worker_options
 from casgrey.cli.bootstrap import saved_fits
 from casgrey.errors import ModelError, listing
-from casgrey.estimation.choice import method_class
-from casgrey.estimation.problem import Method
-from casgrey.studies.compared_methods import EVERY
+from casgrey.estimation.method import Method
+from casgrey.methods.registry import NAMES, method_class
+from casgrey.studies.compared_methods import by_default
 from casgrey.studies.comparison import compare
 
 
@@ -17,7 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     model_options.add_arguments(parser)
     parser.add_argument("data", nargs="+", metavar="DATA", help="files of measurements, or further saved fits")
     add = parser.add_argument_group("the comparison").add_argument
-    add("--methods", **fit_options.NAMES, help=f"any of {listing(EVERY)} (default: all)")
+    usual = listing(kind.__name__.lower() for kind in by_default())
+    add("--methods", **fit_options.NAMES, help=f"any of {listing(NAMES)} (default: {usual})")
     add("--validation", action="extend", nargs="+", metavar="FILE", help="other data on which to judge predictions")
     add("-n", "--n", "--replicates", type=int, help="simulate so many data sets on the inputs of DATA")
     add("--truth", **fit_options.PAIRS, help="with -n: the true values, in place of the model's own")
@@ -50,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
 def _methods(args: argparse.Namespace) -> list[Method]:
     """Each setting goes to the methods that have it."""
     names = [name for text in [*(args.methods or []), args.method or ""] for name in text.split(",") if name]
-    kinds, given = [method_class(name) for name in names or EVERY], fit_options.settings(args)
+    kinds, given = [method_class(name) for name in names] or by_default(), fit_options.settings(args)
     fields = {kind: {field.name for field in dataclasses.fields(kind)} for kind in kinds}  # type: ignore[arg-type]
     if foreign := [name for name in given if not any(name in known for known in fields.values())]:
         raise ModelError(f"None of {listing(kind.__name__ for kind in kinds)} has the setting {listing(foreign)}.")

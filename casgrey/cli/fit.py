@@ -3,7 +3,7 @@
 import argparse
 
 from casgrey.cli import data_options, fit_options, model_options, output_options, worker_options
-from casgrey.estimation.driver import fit
+from casgrey.methods.fitting import fit
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

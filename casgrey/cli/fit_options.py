@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from casgrey.errors import ModelError, listing
-from casgrey.estimation.choice import as_method, method_class
-from casgrey.estimation.problem import Method
+from casgrey.estimation.method import Method
+from casgrey.methods.registry import as_method, method_class
 from casgrey.model.model import Model
 
 _SETTINGS = ("huber", "initial_covariance", "initial_scale", "degree", "elements")

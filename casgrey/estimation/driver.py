@@ -1,62 +1,24 @@
-"""Fit a model to data, by any method."""
+"""Carry a fit from its start values to its verdict, whatever the method."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from time import perf_counter
 from typing import Any
-from warnings import warn
 
 import numpy as np
 
 from casgrey import progress
 from casgrey.data.alignment import beside
 from casgrey.dynamics import checks
-from casgrey.dynamics.experiment import as_model
-from casgrey.errors import ModelError, listing
+from casgrey.errors import ModelError
 from casgrey.estimation import guesses, refinement, search
-from casgrey.estimation.choice import Choice, as_method, choose
-from casgrey.estimation.problem import Method, Problem, Setup
+from casgrey.estimation.choice import Choice
+from casgrey.estimation.method import Method
+from casgrey.estimation.problem import Problem
 from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit
+from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import FitWarning, Solution
-from casgrey.model.model import Model
-
-
-def fit(
-    model: Model,
-    data: Any,
-    method: Method | str | None = None,
-    *,
-    free: Iterable[str] | None = None,
-    start: Mapping[str, float] | None = None,
-    fixed: Mapping[str, float] | None = None,
-    outputs: Sequence[str] | None = None,
-    starts: int = 1,
-    seed: int | None = None,
-    workers: Any = 1,
-    max_iterations: int | None = None,
-    verbose: bool = False,
-) -> Fit:
-    """Estimate the parameters of `model` from `data`: a Data, a DataFrame, a path, or a list or dict of them.
-
-    `method`: such as `EKF(huber=3)` or "oe". By default the EKF where the model declares diffusion, and else ML.
-    `free`: names or globs. They replace the model's choice among its declared parameters, and may add implicit ones.
-    `start` and `fixed`: map names to values, from which to search and at which to hold.
-    `outputs`: the variables that the data measures. By default the declared outputs that it has, or else any.
-    `starts`: how many starts to search from. All but the first are random, from `seed`, and run on `workers`.
-    `max_iterations`: of each descent.
-    `verbose`: print the solvers' steps.
-    """
-    began = perf_counter()
-    for name, count in (("starts", starts), ("max_iterations", 1 if max_iterations is None else max_iterations)):
-        if not isinstance(count, int | np.integer) or count < 1:
-            raise ModelError(f"{name} must be a whole number from 1 up, not {count!r}.")
-    free = [free] if isinstance(free, str) else None if free is None else list(free)
-    method = as_method(method, as_model(model), free or ())
-    setup = Setup.of(model, data, method, outputs)
-    choice = choose(setup, method, free, start, fixed)
-    with progress.reporting(f"Fitting {model.name}", verbose):
-        return estimate(setup, method, choice, starts, seed, workers, max_iterations, began)
 
 
 def estimate(
@@ -91,7 +53,7 @@ def estimate(
 def prepare(setup: Setup, method: Method, choice: Choice) -> tuple[Problem, Solution]:
     """The problem, and a start at which its criterion is finite."""
     candidates = guesses.from_data(setup, choice.values, (choice.free & ~choice.given) | np.isnan(choice.values))
-    first = problem = method._problem(setup, candidates[0])
+    first = problem = method.problem(setup, candidates[0])
     candidates = [problem.guess(values) for values in candidates]
     for retry in range(problem.retries):
         scores = np.nan_to_num([problem.value(values) for values in candidates], nan=np.inf, posinf=np.inf)
@@ -162,11 +124,11 @@ def conclude(
                 "truth, bound or fix some parameters, or try starts=10."
             )
             doubts.insert(0, FitWarning("not_converged", tuple(table.named(checked.free)), message))
-        doubts += _broken_conditions(problem, values)
+        doubts += broken_conditions(problem, values)
         return Fit._of(problem, checked, covariance, (*doubts, *warnings), perf_counter() - began)
 
 
-def _broken_conditions(problem: Problem, values: np.ndarray) -> list[FitWarning]:
+def broken_conditions(problem: Problem, values: np.ndarray) -> list[FitWarning]:
     paths = (problem.states(values) or []) if problem.system.requirements else []
     return [
         FitWarning("condition", (), message)
@@ -191,37 +153,3 @@ def carry_over(old: Fit, setup: Setup) -> tuple[np.ndarray, np.ndarray]:
     places = {(base, owner): i for i, (base, owner) in enumerate(zip(before.bases, before.owners, strict=True))}
     sources = [places.get(key, before.bases.index(key[0])) for key in zip(table.bases, table.owners, strict=True)]
     return record_of(old).solution.values[sources], record_of(old).solution.free[sources]
-
-
-def loglik(
-    model: Model,
-    data: Any,
-    method: Method | str | None = None,
-    values: Mapping[str, float] | None = None,
-    *,
-    outputs: Sequence[str] | None = None,
-) -> float:
-    """The log-likelihood of `data` under `model` and `method`, with 2 pi and without priors.
-
-    `values` maps names to values, in place of the model's own. `outputs` is as in `fit`.
-    """
-    noisy = [name for name, value in values.items() if value] if hasattr(values, "items") else ()  # type: ignore[union-attr]
-    method = as_method(method, as_model(model), noisy)
-    setup = Setup.of(model, data, method, outputs)
-    table = setup.parameters
-    point = table.declared_values.copy()
-    table.assign(point, values, "values")
-    if unknown := table.named(np.isnan(point) & ~np.isin(table.roles, method._ignores)):
-        remedy = ", or declare the variance" if unknown[0].endswith(".variance") else ", as a fit's values do"
-        raise ModelError(f"The likelihood needs {listing(unknown)}. Give it in values={remedy}.")
-    with np.errstate(all="ignore"):
-        problem, start = prepare(
-            setup, method, Choice(point, np.zeros(len(table), bool), np.ones(len(table), bool), [])
-        )
-        problem, _, coarse = refinement.refine(problem, start, closeness=1e-4)
-        result, broken = problem.loglik(start.values), _broken_conditions(problem, start.values)
-    if result is None:
-        raise ModelError(f"{type(method).__name__} has no likelihood. Use the EKF for the same model.")
-    for doubt in [*broken, *(coarse if problem.adjustable else [])]:
-        warn(doubt.message, stacklevel=2)
-    return float(result)

@@ -7,7 +7,8 @@ import numpy as np
 
 from casgrey.dynamics.states import from_readings
 from casgrey.estimation.objective import Objective
-from casgrey.estimation.problem import Problem, Setup
+from casgrey.estimation.problem import Problem
+from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import Solution
 
 

@@ -1,81 +1,36 @@
-"""What an estimator must provide. Everything else (first guesses, search, uncertainty, studies) is shared.
+"""One method's criterion on one model and its data: what an estimator must provide.
 
-A Method holds settings. It turns a Setup into a Problem, once. The Problem then takes the parameter values, the choice
-of free parameters and the readings as numbers, so that a selection step or a replicate rebuilds nothing.
+Everything else is shared: first guesses, the search, uncertainty, prediction on new data and the studies. A Problem is
+built once. It then takes the parameter values, the choice of free parameters and the readings as numbers, so that a
+selection step or a replicate rebuilds nothing.
 """
 
 import copy
-import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, Self
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 
-from casgrey.dynamics.experiment import Experiment, as_model, match
+from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.parameters import Parameters
 from casgrey.estimation import descent, uncertainty
+from casgrey.estimation.method import Method
+from casgrey.estimation.predictor import Predictor
+from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import FitWarning, Solution
-from casgrey.model.declarations import Parameter
-from casgrey.model.system import System
-
-
-@dataclass(frozen=True, eq=False)
-class Setup:
-    """A model, the experiments to fit it to, and the parameters that they make together."""
-
-    system: System
-    experiments: list[Experiment]
-    parameters: Parameters
-
-    @staticmethod
-    def of(model: Any, data: Any, method: "Method", outputs: Sequence[str] | str | None = None) -> "Setup":
-        system, experiments = match(as_model(model), data, outputs)
-        names = [experiment.name for experiment in experiments]
-        return Setup(system, experiments, Parameters(system, names, method._extra_parameters(system)))
-
-    @staticmethod
-    def without_data(system: System, method: "Method") -> "Setup":
-        """Enough to choose the free parameters, but not to fit them."""
-        return Setup(system, [], Parameters(system, ["1"], method._extra_parameters(system)))
-
-
-class Method(ABC):
-    """An estimator's settings. Subclasses are frozen dataclasses."""
-
-    _ignores: ClassVar[tuple[str, ...]] = ()  # the roles of parameters that play no part in it
-
-    def __str__(self) -> str:
-        """Its name, and the settings that differ from the defaults."""
-        settings = [
-            f"{field.name}={textwrap.shorten(repr(value), 40, placeholder=' ...')}"
-            for field in fields(self)  # type: ignore[arg-type]
-            if (value := getattr(self, field.name)) != field.default
-        ]
-        return type(self).__name__ + (f"({', '.join(settings)})" if settings else "")
-
-    @abstractmethod
-    def _problem(self, setup: Setup, values: np.ndarray, resolution: Any = None) -> "Problem":
-        """The problem at that `resolution`, or else at one that suits the parameter `values`."""
-
-    def _extra_parameters(self, system: System) -> Sequence[Parameter]:
-        return ()
-
-    def _hidden(self, system: System) -> int:
-        """How many parameters it estimates without listing them. AIC and BIC count them."""
-        return 0
 
 
 class Problem(ABC):
     """One method's criterion on one Setup. `values` always holds all parameters, and `free` is a mask over them.
 
-    `resolution` says how finely time is cut, in a form that JSON can hold. Values at which the model has no solution
+    `mesh` says how finely time is cut, in a form that JSON can hold. Values at which the model has no solution
     give NaN or infinity, never an exception.
     """
 
-    resolution: Any = None
-    adjustable = True  # false if the user set the resolution
+    mesh: Any = None
+    adjustable = True  # false if the user set the mesh
     stationary = True  # false if `solve` finds something other than a minimum of `value`
     strayed: np.ndarray | None = None  # values at which `restarts` found a trajectory that `value` cannot follow
     jointly = False  # true if `gradient` cannot reuse the work of `value`
@@ -83,6 +38,7 @@ class Problem(ABC):
     doublings = 8  # of the grid, at most
     patience = 10**9  # iterations from the first start, after which `restarts` gets its turn
     limit = 500  # iterations of one descent
+    fitted_noise: np.ndarray | None = None  # on new data: the `noise` of the fit, which these readings must not change
 
     def __init__(self, method: Method, setup: Setup, values: np.ndarray) -> None:
         self.method, self.setup, self._built_for = method, setup, values
@@ -96,11 +52,11 @@ class Problem(ABC):
         self.floor = np.array([variance or 1e-30 for variance in floor])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self.method._problem, (self.setup, self._built_for, self.resolution)
+        return self.method.problem, (self.setup, self._built_for, self.mesh)
 
     def afresh(self) -> "Problem":
         """The same problem with no memory of earlier calls, as a worker receives it. Its functions are shared."""
-        return self.method._problem(self.setup, self._built_for, self.resolution)
+        return self.method.problem(self.setup, self._built_for, self.mesh)
 
     @abstractmethod
     def value(self, values: np.ndarray) -> float:
@@ -117,6 +73,33 @@ class Problem(ABC):
     @abstractmethod
     def sample(self, values: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
         """Readings (n, ny) for each experiment, simulated from the model as this method understands it."""
+
+    @abstractmethod
+    def predictor(self, values: np.ndarray, k: int, free: np.ndarray | None = None) -> Predictor:
+        """How this method follows the states through experiment k.
+
+        `free` marks the parameters that were estimated, for a smoother that counts the initial state as unknown.
+        """
+
+    def for_experiment(self, new: Experiment, p: np.ndarray, values: np.ndarray) -> tuple["Problem", np.ndarray]:
+        """This problem for one other experiment, and its values. It keeps what the fit learned of the noise.
+
+        Args:
+            new: the experiment, which need have no readings.
+            p: the model's parameters in it.
+            values: the fitted values, from which the method's own parameters are taken.
+        """
+        extra = self.method._extra_parameters(self.system)
+        new_values = np.concatenate([p, values[len(values) - len(extra) :]])
+        setup = Setup(self.system, [new], Parameters(self.system, [new.name], extra))
+        alike = new.data.hold in {old.data.hold for old in self.experiments}
+        other = self.method.problem(setup, new_values, self.mesh if alike else None)
+        other.floor, other.fitted_noise = self.floor, self.noise(values)
+        return other, new_values
+
+    def noise(self, values: np.ndarray) -> np.ndarray | None:
+        """The covariance (ny, ny) of the one-step errors, if the method estimates it outside the parameters."""
+        return None
 
     def jacobian(self, values: np.ndarray, free: np.ndarray, steps: np.ndarray, central: bool = False) -> np.ndarray:
         """J (2 nobs, free) such that J'J is the Fisher information: de / sqrt(d) above d log(d) / sqrt(2).

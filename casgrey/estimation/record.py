@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from casgrey.estimation.problem import Method, Problem, Setup
+from casgrey.estimation.method import Method
+from casgrey.estimation.problem import Problem
+from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import Solution
 
 if TYPE_CHECKING:
@@ -26,7 +28,7 @@ class FitRecord:
 
     method: Method
     setup: Setup
-    resolution: Any
+    mesh: Any
     solution: Solution
     covariance: np.ndarray
 
@@ -37,7 +39,7 @@ class FitRecord:
 
     def new_problem(self) -> Problem:
         """The criterion on the fit's mesh, with no memory of earlier calls."""
-        return self.method._problem(self.setup, self.solution.values, self.resolution)
+        return self.method.problem(self.setup, self.solution.values, self.mesh)
 
     @property
     def free_names(self) -> list[str]:
@@ -45,9 +47,14 @@ class FitRecord:
         return self.setup.parameters.named(self.solution.free)
 
     @property
+    def source_files(self) -> list[Any]:
+        """The files that the data came from, which saving must not overwrite."""
+        return [experiment.data._source.file for experiment in self.setup.experiments]
+
+    @property
     def estimated(self) -> int:
         """How many parameters AIC and BIC count: the free ones, and those that the method concentrates out."""
-        return int(self.solution.free.sum()) + self.method._hidden(self.setup.system)
+        return int(self.solution.free.sum()) + self.method._concentrated(self.setup.system)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "problem"}

@@ -45,6 +45,23 @@ def refine(
         problem = finer
 
 
+def accurate(problem: Problem, values: np.ndarray) -> Problem:
+    """The problem on a mesh that is fine enough to predict the states at `values`."""
+
+    def means(one: Problem) -> np.ndarray:
+        return np.vstack([one.predictor(values, k).predicted(1)[:, : one.system.nx] for k in range(len(one.seen))])
+
+    for _ in range(8 if problem.adjustable else 0):
+        if (finer := problem.finer(values)) is None:
+            break
+        finer.floor, finer.fitted_noise = problem.floor, problem.fitted_noise
+        x, better = means(problem), means(finer)
+        if (np.abs(x - better) <= 1e-4 * better.std(axis=0) + 1e-9 * np.abs(better)).all():
+            break
+        problem = finer
+    return problem
+
+
 def _finer(problem: Problem, solution: Solution) -> Problem | None:
     """The next grid on which the model has a solution. Near a singular point, a coarse one may step over it."""
     finer = problem.finer(solution.values)

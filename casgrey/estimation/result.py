@@ -10,7 +10,8 @@ import pandas as pd
 
 from casgrey.data.table import Data
 from casgrey.errors import ModelError
-from casgrey.estimation.problem import Method, Problem
+from casgrey.estimation.method import Method
+from casgrey.estimation.problem import Problem
 from casgrey.estimation.record import FitRecord
 from casgrey.estimation.solution import FitWarning, Solution
 from casgrey.model.declarations import number
@@ -42,7 +43,7 @@ class Fit:
     ) -> "Fit":
         loglik = problem.loglik(solution.values)
         figures = None if loglik is None else float(loglik), float(problem.cost(solution.values)), problem.nobs, seconds
-        record = FitRecord(problem.method, problem.setup, problem.resolution, solution, covariance)
+        record = FitRecord(problem.method, problem.setup, problem.mesh, solution, covariance)
         vars(record)["problem"] = problem
         return Fit(problem.method, *figures, warnings, record)
 
@@ -79,7 +80,7 @@ class Fit:
     def values(self) -> pd.Series:
         """Every parameter, free or fixed."""
         table = self._record.setup.parameters
-        used = (table.kinds == "declared") | ~np.isin(table.roles, self.method._ignores)
+        used = (table.kinds == "declared") | ~np.isin(table.roles, self.method.traits.ignored_roles)
         return pd.Series(self._record.solution.values[used], table.named(used), dtype=float, name="value")
 
     @property

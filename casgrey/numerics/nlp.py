@@ -5,6 +5,7 @@ time in proportion to the copies, where letting `nlpsol` differentiate the whole
 """
 
 import contextlib
+import io
 import signal
 import sys
 import threading
@@ -15,6 +16,10 @@ import casadi as ca
 import numpy as np
 
 from casgrey import progress
+from casgrey.errors import ModelError
+
+# No banner. And no options from a file: by default IPOPT obeys any `ipopt.opt` in the working folder.
+_QUIET = {"sb": "yes", "option_file_name": ""}
 
 
 class Entries(NamedTuple):
@@ -99,7 +104,7 @@ class Program:
         self.hessian = ca.Function("nlp_hess_l", [w, given, weight, multipliers], [_scatter(hessian, size, size)])
         ipopt = {
             "print_level": 5 if progress.verbose() else 0,
-            "sb": "yes",
+            **_QUIET,
             "mumps_pivot_order": 6,  # QAMD sets aside the dense rows that parameters make
             "mumps_scaling": 8,  # with the default, one wild step can make a factorisation fill in and take minutes
             "bound_relax_factor": 0.0,  # the default steps outside small bounds
@@ -134,6 +139,38 @@ class Program:
         stats = self._solver.stats()
         outcome = stats["return_status"], bool(stats["success"]), stats.get("iter_count", 0)
         return Optimum(found["x"], float(found["f"][0]), found["g"], found["lam_g"], found["lam_x"], *outcome)
+
+
+def checked_options(options: Any) -> dict[str, Any]:
+    """A user's `solver_options` as plain values. IPOPT itself judges each name and value."""
+    if not isinstance(options, Mapping):
+        raise ModelError(f"solver_options must map IPOPT's options to values, as in {{'tol': 1e-6}}, not {options!r}.")
+    plain = {}
+    for name, given in options.items():
+        value = given.item() if isinstance(given, np.generic) else given
+        value = ("yes" if value else "no") if isinstance(value, bool) else value
+        name = str(name).removeprefix("ipopt.")  # as CasADi's users write them
+        if not isinstance(value, str | int | float) or not _accepted(name, value):
+            raise ModelError(
+                f"IPOPT does not accept the option {name} = {given!r}. Check its name and value in IPOPT's list of "
+                "options: https://coin-or.github.io/Ipopt/OPTIONS.html"
+            )
+        plain[name] = value
+    return plain
+
+
+def _accepted(name: str, value: str | float) -> bool:
+    x = ca.SX.sym("x")
+    options = {"print_level": 0, **_QUIET, name: value}
+    try:
+        with contextlib.redirect_stdout(io.StringIO()):  # on a bad value, IPOPT prints the option's whole manual
+            solver = ca.nlpsol("trial", "ipopt", {"x": x, "f": x**2}, {"ipopt": options, "print_time": False})
+            if name == "linear_solver":  # which is only loaded on first use
+                solver(x0=1)
+                return solver.stats()["return_status"] != "Invalid_Option"
+    except RuntimeError:
+        return False
+    return True
 
 
 @contextlib.contextmanager

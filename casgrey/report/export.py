@@ -20,14 +20,10 @@ def check_suffix(path: files.Place) -> None:
         )
 
 
-def check_apart(path: files.Place, fit: "Fit") -> None:
-    files.check_apart(path, [experiment.data._source.file for experiment in record_of(fit).setup.experiments])
-
-
 def save(fit: "Fit", path: files.Place) -> None:
     check_suffix(path)
     files.check_writable(path)
-    check_apart(path, fit)
+    files.check_apart(path, record_of(fit).source_files)
     suffix = files.as_path(path).suffix.lower()
     if suffix == ".csv":
         files.write_csv(estimates(fit), path)

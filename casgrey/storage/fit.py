@@ -14,12 +14,14 @@ import pandas as pd
 from casgrey.data.table import Data
 from casgrey.dynamics.experiment import Experiment
 from casgrey.errors import CasgreyError, DataError, ModelError, listing
-from casgrey.estimation.choice import method_class
-from casgrey.estimation.problem import Method, Problem, Setup
+from casgrey.estimation.method import Method
+from casgrey.estimation.problem import Problem
 from casgrey.estimation.record import FitRecord, record_of
 from casgrey.estimation.result import Fit
+from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import FitWarning, Solution
 from casgrey.files import Place
+from casgrey.methods.registry import is_registered, method_class
 from casgrey.storage import data as stored_data
 from casgrey.storage import documents
 from casgrey.storage import model as models
@@ -72,7 +74,7 @@ def to_plain(fit: Fit) -> dict[str, Any]:
         "warnings": [{"kind": w.kind, "parameters": w.parameters, "message": w.message} for w in fit.warnings],
         "parameters": parameters,
         "covariance": record_of(fit).covariance,
-        "hints": {"resolution": record_of(fit).resolution, "curvature": curvature},
+        "hints": {"resolution": record_of(fit).mesh, "curvature": curvature},
     }
     experiments = [
         {"name": run.name, "data": stored_data.to_plain(_fitted(fit, run))} for run in record_of(fit).setup.experiments
@@ -82,11 +84,7 @@ def to_plain(fit: Fit) -> dict[str, Any]:
 
 def method_to_plain(method: Method) -> dict[str, Any]:
     name = type(method).__name__
-    try:
-        known = method_class(name) is type(method)
-    except ModelError:
-        known = False
-    if not known:
+    if not is_registered(method):
         raise ModelError(f"A fit by {name} cannot be saved, as that is none of casgrey's own methods.")
     fields = dataclasses.fields(method)  # type: ignore[arg-type]
     return {"name": name, "settings": {f.name: _storable(getattr(method, f.name)) for f in fields if f.init}}
@@ -193,7 +191,7 @@ def _reproduced(fit: Fit) -> Fit:
             "The saved numbers are kept. To bring them up to date, use fit.refit(fit.data).",
             stacklevel=4,
         )
-    record = dataclasses.replace(record_of(fit), resolution=problem.resolution)
+    record = dataclasses.replace(record_of(fit), mesh=problem.mesh)
     vars(record)["problem"] = problem
     return dataclasses.replace(fit, _record=record)
 
@@ -207,7 +205,7 @@ def _candidates(fit: Fit) -> Iterator[Problem]:
         pass
     else:
         yield problem
-    finer: Problem | None = fit.method._problem(record_of(fit).setup, values)
+    finer: Problem | None = fit.method.problem(record_of(fit).setup, values)
     for _ in range(7):
         if finer is None:
             return

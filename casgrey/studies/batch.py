@@ -16,9 +16,11 @@ from casgrey.data import signals
 from casgrey.data.table import Data
 from casgrey.dynamics.experiment import as_model
 from casgrey.errors import DataError, listing
-from casgrey.estimation.choice import as_method, choose
+from casgrey.estimation.choice import choose
 from casgrey.estimation.driver import estimate
-from casgrey.estimation.problem import Method, Setup
+from casgrey.estimation.method import Method
+from casgrey.estimation.setup import Setup
+from casgrey.methods.registry import as_method
 from casgrey.model.model import Model
 from casgrey.storage import journal
 from casgrey.studies import records

@@ -9,11 +9,11 @@ import pandas as pd
 
 from casgrey.errors import CasgreyError, listing
 from casgrey.estimation import search
+from casgrey.estimation.method import ProcessNoise
 from casgrey.estimation.problem import Problem
 from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit, check_level
 from casgrey.estimation.solution import FitWarning
-from casgrey.methods.collocation.method import ML, OE
 from casgrey.storage import journal
 from casgrey.studies import records
 from casgrey.studies.resampling import Residuals
@@ -134,7 +134,7 @@ def bootstrap(
     pools.check(workers)
     if kind not in KINDS:
         raise CasgreyError(f"kind (--kind) must be 'parametric' or 'residual', not {kind!r}.")
-    if kind == "residual" and not isinstance(fit.method, OE | ML):
+    if kind == "residual" and fit.method.traits.process_noise is not ProcessNoise.NONE:
         raise CasgreyError(
             f"Residuals can be resampled only for OE and ML, as those of {type(fit.method).__name__} mix in the "
             "process noise. Use kind='parametric'."
@@ -214,13 +214,13 @@ class _Replicates:
     def _problem(self) -> Problem:
         # Not the fit's own, which remembers the search that led to it and so would round differently from a worker's.
         fit, solution = self.fit, record_of(self.fit).solution
-        problem = fit.method._problem(record_of(fit).setup, solution.values, record_of(fit).resolution)
+        problem = record_of(fit).new_problem()
         problem.gradient(solution.values, solution.free)
         return problem
 
     @cached_property
     def _residuals(self) -> Residuals:
-        return Residuals(self._problem, record_of(self.fit).solution, weighted=isinstance(self.fit.method, ML))
+        return Residuals(self._problem, record_of(self.fit).solution, weighted=self.fit.method.traits.uses_variances)
 
     def __call__(self, number: int) -> dict[str, np.ndarray] | Failure:
         start, rng = record_of(self.fit).solution, seeds.stream(self.seed, number)

@@ -12,9 +12,11 @@ from casgrey.errors import ModelError, listing
 from casgrey.estimation import driver, guesses, search
 from casgrey.estimation.choice import Choice, choose
 from casgrey.estimation.descent import ROUGH
-from casgrey.estimation.problem import Method, Problem, Setup
+from casgrey.estimation.method import Method
+from casgrey.estimation.problem import Problem
 from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit
+from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import Solution
 from casgrey.model.graph import mentioned
 from casgrey.studies import ratio, records
@@ -47,7 +49,7 @@ def expand(setup: Setup, candidates: Any) -> list[Candidate]:
 def check(setup: Setup, method: Method, candidate: Candidate) -> None:
     table = setup.parameters
     chosen = table.mask(candidate)
-    if names := table.named(chosen & np.isin(table.roles, method._ignores)):
+    if names := table.named(chosen & np.isin(table.roles, method.traits.ignored_roles)):
         raise ModelError(f"{type(method).__name__} does not use {listing(names)}, so it cannot test it. The EKF does.")
     if names := table.named(chosen & (table.lower == table.upper)):
         raise ModelError(f"{listing(names)} cannot be released, as its min equals its max. Widen them.")
@@ -67,7 +69,7 @@ def null_choice(
     """As in a fit of `free`, but with `base` free too unless it is fixed, and with the `later` candidates held."""
     table, choice = setup.parameters, choose(setup, method, free, start, fixed)
     held = table.mask(fixed.keys() if fixed is not None else [])
-    usable = ~held & ~np.isin(table.roles, method._ignores) & (table.lower < table.upper)
+    usable = ~held & ~np.isin(table.roles, method.traits.ignored_roles) & (table.lower < table.upper)
     waiting = np.zeros(len(table), dtype=bool)
     for candidate in later:
         if not (own := table.mask(candidate) & ~table.mask(free)).any():
@@ -86,7 +88,7 @@ class Trials:
 
     def __call__(self, released: np.ndarray) -> Mapping[str, Any]:
         began, null = perf_counter(), record_of(self.null).solution
-        problem = self.null.method._problem(record_of(self.null).setup, null.values, record_of(self.null).resolution)
+        problem = record_of(self.null).new_problem()
         lifted = self._lifted(problem, released)
         best = search.explore(problem, lifted)
         if (lifted.values != null.values).any() or not best.objective <= null.objective:

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from casgrey.errors import CasgreyError, ModelError
-from casgrey.estimation.choice import Choice, as_method, choose
-from casgrey.estimation.problem import Method, Setup
+from casgrey.estimation.choice import Choice, choose
+from casgrey.estimation.method import Method
+from casgrey.estimation.setup import Setup
+from casgrey.methods.registry import as_method, classes
 from casgrey.model.model import Model
 from casgrey.studies import records
-
-EVERY = ("oe", "ml", "ekf", "amle", "pem")
 
 
 class Entrant(NamedTuple):
@@ -19,13 +19,20 @@ class Entrant(NamedTuple):
     choice: Choice
 
 
+def by_default() -> list[type[Method]]:
+    """The methods that are compared unless the user names others."""
+    return [kind for kind in classes() if kind.traits.compared_by_default]
+
+
 def named(model: Model, methods: Any) -> dict[str, Method]:
     """By the name of its class, or with its settings too where several share that."""
     if isinstance(methods, Mapping):
         found = {str(name): as_method(method, model) for name, method in methods.items()}
     else:
         several = isinstance(methods, Iterable) and not isinstance(methods, str)
-        every = [as_method(one, model) for one in (EVERY if methods is None else methods if several else [methods])]
+        every = [
+            as_method(one, model) for one in (by_default() if methods is None else methods if several else [methods])
+        ]
         counts, found = Counter(map(type, dict.fromkeys(every))), {}
         for k, method in enumerate(dict.fromkeys(every), 1):
             name = str(method) if counts[type(method)] > 1 else type(method).__name__

@@ -16,7 +16,8 @@ from casgrey.dynamics.sampling import measure
 from casgrey.dynamics.simulation import trajectory
 from casgrey.errors import ModelError, listing
 from casgrey.estimation.driver import estimate
-from casgrey.estimation.problem import Method, Setup
+from casgrey.estimation.method import Method
+from casgrey.estimation.setup import Setup
 from casgrey.model.model import Model
 from casgrey.storage import journal
 from casgrey.studies import compared_methods as entrants

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from casgrey.data.table import Data
-from casgrey.estimation.problem import Method, Setup
+from casgrey.estimation.method import Method
 from casgrey.estimation.record import FitRecord, record_of
 from casgrey.estimation.result import Fit
+from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import FitWarning, Solution
 from casgrey.model.model import Model
 from casgrey.workers.remote import Failure
@@ -24,7 +25,7 @@ def record(fit: Fit) -> dict[str, Any]:
         **{field.name: getattr(solution, field.name) for field in fields(solution)},
         "converged": fit.converged,
         "warnings": [asdict(warning) for warning in fit.warnings],
-        "resolution": record_of(fit).resolution,
+        "resolution": record_of(fit).mesh,
         "covariance": record_of(fit).covariance,
     }
 

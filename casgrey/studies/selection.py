@@ -10,11 +10,13 @@ import pandas as pd
 from casgrey import files, progress
 from casgrey.dynamics.experiment import as_model
 from casgrey.errors import CasgreyError, ModelError, listing
-from casgrey.estimation.choice import Choice, as_method
+from casgrey.estimation.choice import Choice
 from casgrey.estimation.driver import estimate
-from casgrey.estimation.problem import Method, Setup
+from casgrey.estimation.method import Method
 from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit
+from casgrey.estimation.setup import Setup
+from casgrey.methods.registry import as_method
 from casgrey.model.declarations import number
 from casgrey.model.model import Model
 from casgrey.storage import journal
@@ -152,9 +154,7 @@ class Selection(Study):
 
         A name that ends in .csv gets the history instead, and one in .html the report.
         """
-        from casgrey.report import export
-
-        export.check_apart(path, self.fit)
+        files.check_apart(path, record_of(self.fit).source_files)
         if (suffix := files.as_path(path).suffix.lower()) in files.PAGES:
             super().save(path)
         elif suffix == ".csv":
@@ -353,7 +353,7 @@ def _null_fit(setup: Setup, method: Method, choice: Choice) -> Fit:
 
 def _others(setup: Setup, method: Method, choice: Choice, fixed: Any) -> list[Candidate]:
     table = setup.parameters
-    held = table.mask(fixed.keys() if fixed is not None else []) | np.isin(table.roles, method._ignores)
+    held = table.mask(fixed.keys() if fixed is not None else []) | np.isin(table.roles, method.traits.ignored_roles)
     chosen = table.declared_free & ~choice.free & ~held & (table.lower < table.upper)
     return list(dict.fromkeys(table.bases[i] for i in np.flatnonzero(chosen)))
 

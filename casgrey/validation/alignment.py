@@ -7,7 +7,7 @@ import numpy as np
 
 from casgrey.data.alignment import beside, reach
 from casgrey.dynamics.experiment import Experiment
-from casgrey.estimation.problem import Setup
+from casgrey.estimation.setup import Setup
 
 
 def placed(setup: Setup, data: Any) -> list[Experiment]:

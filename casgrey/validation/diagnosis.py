@@ -106,7 +106,7 @@ def validate(
         raise ModelError(f"diffusion must be True, False or None, not {diffusion!r}.")
     with np.errstate(all="ignore"), progress.reporting(f"Validating {fit.model.name}"):
         found = records(fit, data, initial)
-        new = data is not None and not _are_fitted(fit, [one.track.experiment for one in found])
+        new = data is not None and not _are_fitted(fit, [one.predictor.experiment for one in found])
         residuals = Residuals(fit, found, new)
         if np.isnan(residuals.y).all():
             raise DataError(
@@ -130,7 +130,7 @@ def validate(
         return Validation(
             passed,
             verdict,
-            findings(fit, tests, equations, outliers, found[0].track.diffuses, new),
+            findings(fit, tests, equations, outliers, found[0].predictor.diffuses, new),
             notes,
             prediction.beginning(found),
             float(risk),

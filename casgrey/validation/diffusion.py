@@ -15,11 +15,12 @@ from casgrey.dynamics.parameters import Parameters
 from casgrey.errors import listing
 from casgrey.estimation import driver, guesses
 from casgrey.estimation.choice import Choice
-from casgrey.estimation.problem import Problem, Setup
+from casgrey.estimation.method import Method, ProcessNoise
+from casgrey.estimation.problem import Problem
 from casgrey.estimation.record import record_of
+from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import Solution
-from casgrey.methods.ekf.method import EKF
-from casgrey.methods.pem.method import PEM
+from casgrey.methods.registry import with_diffusion
 from casgrey.model.graph import depends
 from casgrey.validation.statistics import holm
 
@@ -36,7 +37,7 @@ def diffusion_tests(fit: "Fit", risk: float, whole: bool) -> tuple[pd.DataFrame,
     setup, sources, notes = _bounded(fit, whole)
     system, table = setup.system, setup.parameters
     values, free = record_of(fit).solution.values[sources], record_of(fit).solution.free[sources]
-    ignored = np.isin(table.roles, fit.method._ignores)
+    ignored = np.isin(table.roles, fit.method.traits.ignored_roles)
     silent = np.where(table.logarithms, -100.0, 0.0)
     knobs = _knobs(setup, values, silent)
     if untested := [name for name in system.states if name not in knobs]:
@@ -48,7 +49,7 @@ def diffusion_tests(fit: "Fit", risk: float, whole: bool) -> tuple[pd.DataFrame,
     wanted = free | tested | (ignored & (table.roles != "diffusion") & table.declared_free)
     guessed = ignored & wanted & (table.kinds != "declared")
     values = np.where(ignored & (table.kinds == "declared"), table.declared_values, values)
-    method = fit.method if isinstance(fit.method, EKF) else EKF()
+    method = with_diffusion(fit.method)
     if method is fit.method and setup is record_of(fit).setup and (wanted == free).all():
         problem, full = record_of(fit).problem, record_of(fit).solution
     else:
@@ -62,7 +63,7 @@ def diffusion_tests(fit: "Fit", risk: float, whole: bool) -> tuple[pd.DataFrame,
         (record_of(fit).covariance if full is record_of(fit).solution else problem.assess(full)[1]).diagonal()
     )
 
-    rows = {}
+    rows, absorbed = {}, fit.method.traits.process_noise is ProcessNoise.ABSORBED
     for name, mask in knobs.items():
         null, i, count = nulls[name], int(np.argmax(mask)), int(mask.sum())
         ratio = max(2 * (null.objective + _prior(table, full, mask) - full.objective), 0.0)
@@ -70,7 +71,7 @@ def diffusion_tests(fit: "Fit", risk: float, whole: bool) -> tuple[pd.DataFrame,
         p = (fewer + special.chdtrc(count, ratio)) / 2 if ratio > 2 * _TOLERANCE else 1.0
         t = np.nan if table.logarithms[i] or count > 1 else full.values[i] / stderr[i]
         p_t = 2 * special.stdtr(max(problem.nobs - wanted.sum(), 1), -abs(t))
-        modelled = (mask & ~ignored & (free | (values != silent))).any() or isinstance(fit.method, PEM)
+        modelled = (mask & ~ignored & (free | (values != silent))).any() or absorbed
         estimate = (full.values[i], stderr[i]) if count == 1 else (np.nan, np.nan)
         settled = full.converged and (null.converged or not np.isfinite(null.objective))
         rows[name] = [listing(table.named(mask)), *estimate, t, p_t, ratio, p, bool(modelled), bool(settled)]
@@ -118,7 +119,7 @@ def _knobs(setup: Setup, values: np.ndarray, silent: np.ndarray) -> dict[str, np
     return knobs
 
 
-def _solve_anew(setup: Setup, method: EKF, choice: Choice) -> tuple[Problem, Solution]:
+def _solve_anew(setup: Setup, method: Method, choice: Choice) -> tuple[Problem, Solution]:
     problem, start = driver.prepare(setup, method, choice)
     problem.limit = _ITERATIONS
     solution = problem.solve(guesses.level_noise(problem, start), _TOLERANCE)

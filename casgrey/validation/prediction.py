@@ -7,7 +7,6 @@ import pandas as pd
 
 from casgrey.dynamics import checks
 from casgrey.errors import ModelError
-from casgrey.estimation.record import record_of
 from casgrey.validation.records import Record, records
 
 if TYPE_CHECKING:
@@ -20,7 +19,7 @@ def predict(fit: "Fit", data: Any = None, steps: int | None = 1, *, initial: Any
         raise ModelError(f"steps must be a whole number from 0 up, or None for free simulation, not {steps!r}.")
     with np.errstate(all="ignore"):
         found = records(fit, data, initial)
-        moments = [one.track.free(one.first) if steps is None else one.track.predicted(steps) for one in found]
+        moments = [one.predictor.free(one.first) if steps is None else one.predictor.predicted(steps) for one in found]
         return _frame(found, moments, noisy=steps != 0)
 
 
@@ -28,24 +27,12 @@ def smooth(fit: "Fit", data: Any = None, *, initial: Any = "auto") -> pd.DataFra
     """See `Fit.smooth`."""
     with np.errstate(all="ignore"):
         found = records(fit, data, initial)
-        if (
-            data is None
-            and isinstance(initial, str)
-            and initial != "estimate"
-            and hasattr(record_of(fit).problem, "smoothed")
-        ):
-            rows, columns = np.tril_indices(record_of(fit).setup.system.nx)
-            splines = vars(type(record_of(fit).problem))["smoothed"](
-                record_of(fit).problem, record_of(fit).solution.values, record_of(fit).solution.free
-            )
-            moments = [np.hstack([x, P[:, rows, columns]]) for x, P in splines]
-        else:
-            moments = [one.track.smoothed() for one in found]
+        moments = [one.predictor.smoothed() for one in found]
         return _frame(found, moments, noisy=False)
 
 
 def _frame(found: list[Record], moments: list[np.ndarray], noisy: bool) -> pd.DataFrame:
-    system = found[0].track.system
+    system = found[0].predictor.system
     names = list(dict.fromkeys([*system.outputs, *system.variables]))
     parts = [described(one, names, rows, noisy) for one, rows in zip(found, moments, strict=True)]
     means, variances = (np.concatenate(part) for part in zip(*parts, strict=True))
@@ -57,16 +44,16 @@ def _frame(found: list[Record], moments: list[np.ndarray], noisy: bool) -> pd.Da
 
 def described(record: Record, names: list[str], moments: np.ndarray, noisy: bool) -> tuple[np.ndarray, np.ndarray]:
     """Means and variances (samples, names) over the record. An error says where the model has no solution."""
-    track, rows = record.track, slice(record.first, None)
-    if not np.isfinite(x := moments[:, : track.system.nx]).all():
-        reason = checks.explain(track.system, track.experiment, track.p, x, fitting=False).message
+    predictor, rows = record.predictor, slice(record.first, None)
+    if not np.isfinite(x := moments[:, : predictor.system.nx]).all():
+        reason = checks.explain(predictor.system, predictor.experiment, predictor.p, x, fitting=False).message
         raise ModelError(f"The fitted model cannot follow the experiment '{record.name}'. {reason}")
-    return track.variables(names, moments[rows], rows, noisy)
+    return predictor.variables(names, moments[rows], rows, noisy)
 
 
 def index(found: list[Record]) -> pd.Index:
     """The times, and with several experiments their names before them."""
-    times = [one.track.experiment.times[one.first :] for one in found]
+    times = [one.predictor.experiment.times[one.first :] for one in found]
     if len(found) == 1:
         return pd.Index(times[0], name="time", copy=True)
     levels, places = np.unique(np.concatenate(times), return_inverse=True)

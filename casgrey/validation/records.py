@@ -1,4 +1,4 @@
-"""A fit applied to experiments, its own or new ones: where each starts from, and the track of its states."""
+"""A fit applied to experiments, its own or new ones: where each starts from, and the predictor of its states."""
 
 import warnings
 from collections.abc import Mapping
@@ -12,12 +12,12 @@ from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.parameters import Parameters
 from casgrey.errors import DataError, ModelError, listing
 from casgrey.estimation import guesses
-from casgrey.estimation.predictor import Track
+from casgrey.estimation.predictor import Predictor
 from casgrey.estimation.record import record_of
 from casgrey.model.graph import mentioned
 from casgrey.model.system import System
 from casgrey.validation.alignment import joined, likeness, placed
-from casgrey.validation.trackers import Tracker, fitted_trackers, new_tracker, problem_for
+from casgrey.validation.predictors import Shiftable, fitted_predictors, new_predictor, problem_for
 
 if TYPE_CHECKING:
     from casgrey.estimation.result import Fit
@@ -27,13 +27,13 @@ _ASTRAY = 5.0  # standard deviations, beyond which new readings do not carry on 
 
 
 class Record(NamedTuple):
-    """The track's samples from `first` on are those asked for; any before are fitted data that leads up to them."""
+    """The predictor's samples from `first` on are those asked for; any before are fitted data that leads up to them."""
 
     name: str
-    track: Track
+    predictor: Predictor
     first: int
     initial: str  # how the initial state was found
-    tracker: Tracker
+    shifted: Shiftable
 
 
 def records(fit: "Fit", data: Any, initial: Any) -> list[Record]:
@@ -44,8 +44,8 @@ def records(fit: "Fit", data: Any, initial: Any) -> list[Record]:
     setup = record_of(fit).setup
     if data is None and isinstance(initial, str) and initial != "estimate":
         return [
-            Record(experiment.name, tracker(0.0), 0, "The initial state is the fitted one.", tracker)
-            for experiment, tracker in zip(setup.experiments, fitted_trackers(fit), strict=True)
+            Record(experiment.name, shifted(0.0), 0, "The initial state is the fitted one.", shifted)
+            for experiment, shifted in zip(setup.experiments, fitted_predictors(fit), strict=True)
         ]
     news = setup.experiments if data is None else placed(setup, data)
     keyed, paired = data is None or isinstance(data, Mapping), len(news) == len(setup.experiments)
@@ -68,14 +68,14 @@ def _record(fit: "Fit", new: Experiment, initial: Any, named: bool, paired: bool
                 f"taken. Choose one by its name, as in {{'{old.name}': data}}, or give the state with initial=.",
                 stacklevel=2,
             )
-        tracker, first = new_tracker(fit, together[0], fitted[k]), together[1]
-        track = tracker(0.0)
+        shifted, first = new_predictor(fit, together[0], fitted[k]), together[1]
+        predictor = shifted(0.0)
         which = f" of '{old.name}'" if len(fitted) > 1 else ""
         if not first:
-            return Record(new.name, track, 0, f"The initial state is the fitted one{which}.", tracker)
-        if new.times[0] <= old.times[-1] or _carries_on(track, first):
+            return Record(new.name, predictor, 0, f"The initial state is the fitted one{which}.", shifted)
+        if new.times[0] <= old.times[-1] or _carries_on(predictor, first):
             how = f"The state carries on from the fitted data{which}, up to t = {old.times[first - 1]:.10g}."
-            return Record(new.name, track, first, how, tracker)
+            return Record(new.name, predictor, first, how, shifted)
     if automatic and blind and setup.system.nx and new.data.t0 > (old := setup.experiments[order[0]]).times[-1]:
         warnings.warn(
             f"The new data begins at t = {new.data.t0:.10g}, after a break from the fitted data, which ends at "
@@ -84,14 +84,14 @@ def _record(fit: "Fit", new: Experiment, initial: Any, named: bool, paired: bool
             stacklevel=2,
         )
     p, how = _start(fit, new, order[0], initial)
-    tracker = new_tracker(fit, new, p)
-    return Record(new.name, tracker(0.0), 0, how, tracker)
+    shifted = new_predictor(fit, new, p)
+    return Record(new.name, shifted(0.0), 0, how, shifted)
 
 
-def _carries_on(track: Track, first: int) -> bool:
+def _carries_on(predictor: Predictor, first: int) -> bool:
     rows = slice(first, first + 1)
-    means, variances = track.variables(track.system.outputs, track.predicted(1)[rows], rows, noisy=True)
-    return not (np.abs(track.experiment.y[rows] - means) > _ASTRAY * np.sqrt(variances)).any()
+    means, variances = predictor.variables(predictor.system.outputs, predictor.predicted(1)[rows], rows, noisy=True)
+    return not (np.abs(predictor.experiment.y[rows] - means) > _ASTRAY * np.sqrt(variances)).any()
 
 
 def _start(fit: "Fit", new: Experiment, k: int, initial: Any) -> tuple[np.ndarray, str]:

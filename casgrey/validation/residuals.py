@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from casgrey.estimation.predictor import Recursive
 from casgrey.estimation.record import record_of
 from casgrey.model.graph import depends
 from casgrey.validation import statistics
 from casgrey.validation.prediction import described
+from casgrey.validation.predictors import places
 from casgrey.validation.records import Record, shape_only_the_start
 from casgrey.validation.statistics import Outcome, basis, curves, delayed
-from casgrey.validation.trackers import places
 
 if TYPE_CHECKING:
     from casgrey.estimation.result import Fit
@@ -30,11 +29,11 @@ class Residuals:
         self.fit, self.records, self.new, self.system = fit, found, new, record_of(fit).setup.system
         s = self.system
         self.y, self.u, self.t = (
-            np.concatenate([getattr(one.track.experiment, key)[one.first :] for one in found])
+            np.concatenate([getattr(one.predictor.experiment, key)[one.first :] for one in found])
             for key in ("y", "u", "times")
         )
-        self.owners: np.ndarray = np.repeat(np.arange(len(found)), [one.track.n - one.first for one in found])
-        moments = [one.track.predicted(1) for one in found]
+        self.owners: np.ndarray = np.repeat(np.arange(len(found)), [one.predictor.n - one.first for one in found])
+        moments = [one.predictor.predicted(1) for one in found]
         parts = [described(one, s.outputs, rows, noisy=True) for one, rows in zip(found, moments, strict=True)]
         self.means, variances = (np.concatenate(part) for part in zip(*parts, strict=True))
         self.x = np.concatenate([rows[one.first :, : s.nx] for one, rows in zip(found, moments, strict=True)])
@@ -68,8 +67,10 @@ class Residuals:
         for j in np.flatnonzero(varied):
             shift, means = np.where(np.arange(len(varied)) == j, 1e-6 * magnitudes[where].max(axis=0), 0), []
             for one in self.records:
-                track, rows = one.tracker(shift), slice(one.first, None)
-                means.append(track.variables(self.system.outputs, track.predicted(1)[rows], rows, noisy=False)[0])
+                predictor, rows = one.shifted(shift), slice(one.first, None)
+                means.append(
+                    predictor.variables(self.system.outputs, predictor.predicted(1)[rows], rows, noisy=False)[0]
+                )
             change = np.concatenate(means) - self.means
             change[:, np.abs(change).max(axis=0) < 1e-12 * np.abs(self.means).max(axis=0)] = 0  # only rounding
             slopes.append((change / self.std, own[j]))
@@ -118,7 +119,7 @@ class Residuals:
             yield "nonlinear", name, statistics.regression(r, basis(curves(shaping), wider), wider)
         for j in range(i):
             other = np.nan_to_num(self.standardised[seen, j : j + 1])
-            if s.S[i, j].is_zero() and not self.records[0].track.diffuses:
+            if s.S[i, j].is_zero() and not self.records[0].predictor.diffuses:
                 yield "correlation", s.outputs[j], statistics.regression(r, basis(other, known), known)
 
     def _signals(self, i: int, seen: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
@@ -134,25 +135,28 @@ class Residuals:
 
     def rmse(self) -> pd.DataFrame:
         """By the steps ahead, of which the last, infinity, is free simulation."""
-        longest = max(one.track.n - one.first for one in self.records)
+        longest = max(one.predictor.n - one.first for one in self.records)
         horizons = [k for k in _HORIZONS if k == 1 or k <= longest / 4]
         errors: dict[float, list[np.ndarray]] = {k: [] for k in [*horizons, np.inf]}
         stride = -(-len(self.y) // _MOST_ORIGINS)
-        for _, track, first, _, _ in self.records:
-            asked, free = np.arange(first, track.n), track.free(first)
+        for _, predictor, first, _, _ in self.records:
+            asked, free = np.arange(first, predictor.n), predictor.free(first)
             predictions: list[tuple[float, np.ndarray, np.ndarray]] = [
                 (np.inf, asked, free[first:]),
-                (1, asked, track.predicted(1)[first:]),
+                (1, asked, predictor.predicted(1)[first:]),
             ]
-            if isinstance(track, Recursive):
-                origins = np.arange(max(first - horizons[-1], 0), track.n, stride)
-                for k, (rows, moments) in zip(range(1, horizons[-1] + 1), track.ahead(origins), strict=False):
+            if predictor.diffuses:
+                origins = np.arange(max(first - horizons[-1], 0), predictor.n, stride)
+                for k, (rows, moments) in zip(range(1, horizons[-1] + 1), predictor.ahead(origins), strict=False):
                     if k in horizons[1:]:
                         predictions.append((k, rows[rows >= first], moments[rows >= first]))
-                early = track.free() if first else free  # no reading precedes these by k steps
+                early = predictor.free() if first else free  # no reading precedes these by k steps
                 predictions += [(k, asked[asked < k][::stride], early[first:k:stride]) for k in horizons[1:]]
             for steps, rows, moments in predictions:
-                means, y = track.variables(self.system.outputs, moments, rows, False)[0], track.experiment.y[rows]
+                means, y = (
+                    predictor.variables(self.system.outputs, moments, rows, False)[0],
+                    predictor.experiment.y[rows],
+                )
                 errors[steps].append(np.where(np.isnan(means) & ~np.isnan(y), np.inf, y - means))
         squares = {k: pd.DataFrame(np.concatenate(parts or errors[1]) ** 2).mean() for k, parts in errors.items()}
         table = pd.DataFrame(squares).T ** 0.5

@@ -11,7 +11,7 @@ from scipy import integrate, optimize
 import casgrey as cg
 from casgrey.estimation import driver
 from casgrey.estimation.choice import choose
-from casgrey.estimation.problem import Setup
+from casgrey.estimation.setup import Setup
 from casgrey.methods.collocation.program import Transcription
 from casgrey.numerics.nlp import Block, Program
 

@@ -65,9 +65,7 @@ def test_the_gain_and_the_variance_are_the_kalman_filters():
     Phi, Q = np.exp(-0.25), 0.09 * -np.expm1(-0.5)
     P = solve_discrete_are([[Phi]], [[1]], [[Q]], [[0.01]]).item()
     assert near(fit, {"a": 0.5, "b": 2, "x.gain[y]": Phi * P / (P + 0.01)})
-    assert record_of(fit).problem.predictor(record_of(fit).solution.values)[1].item() == pytest.approx(
-        P + 0.01, rel=0.06
-    )
+    assert record_of(fit).problem.noise(record_of(fit).solution.values).item() == pytest.approx(P + 0.01, rel=0.06)
     assert not fit.warnings
     assert fit.aic == pytest.approx(2 * 5 - 2 * fit.loglik)
 

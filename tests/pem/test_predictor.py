@@ -9,7 +9,7 @@ import pytest
 from scipy.linalg import expm
 
 import casgrey as cg
-from casgrey.estimation.problem import Setup
+from casgrey.estimation.setup import Setup
 from casgrey.methods.pem import method as pem
 from casgrey.methods.pem import stability as pem_search
 
@@ -44,7 +44,7 @@ def problem_at(model, data, method=None):
     setup = Setup.of(model, data, method)
     values = np.nan_to_num(setup.parameters.declared_values)
     setup.parameters.assign(values, GAIN, "values")
-    return method._problem(setup, values), values
+    return method.problem(setup, values), values
 
 
 def errors_by_hand(frame):
@@ -66,7 +66,7 @@ def test_both_criteria_the_covariance_and_the_innovations_match_a_plain_loop():
         -30 * (np.log(np.mean(E**2)) + constant)
     )
     problem, values = problem_at(spring(), frame)
-    K, covariance = problem.predictor(values)
+    K, covariance = problem.gain(values), problem.noise(values)
     np.testing.assert_allclose(covariance, R)
     assert K.tolist() == [[0.3, -0.1], [0.2, 0.15]]
     e, d = problem.innovations(values)
@@ -124,7 +124,7 @@ def test_a_sample_has_white_errors_of_the_fitted_covariance_and_the_problem_pick
     problem, values = problem_at(spring(), readings(4, n=4000))
     copy = pickle.loads(pickle.dumps(problem))
     other = copy.with_readings(copy.sample(values, np.random.default_rng(0)))
-    np.testing.assert_allclose(other.predictor(values)[1], problem.predictor(values)[1], rtol=0.1)
+    np.testing.assert_allclose(other.noise(values), problem.noise(values), rtol=0.1)
     e, d = other.innovations(values)
     r = (e / np.sqrt(d)).reshape(-1, 2)
     assert np.abs(r[1:].T @ r[:-1] / len(r)).max() < 0.05

@@ -9,7 +9,10 @@ import numpy as np
 from casgrey.dynamics.kalman import Filter, initial_slopes
 from casgrey.dynamics.radau import Integrator
 from casgrey.dynamics.states import from_readings
-from casgrey.estimation.problem import Method, Problem, Setup
+from casgrey.estimation.method import Method
+from casgrey.estimation.predictor import Predictor
+from casgrey.estimation.problem import Problem
+from casgrey.estimation.setup import Setup
 from casgrey.methods.amle.splines import DEGREE, Path, Splines
 from casgrey.methods.ekf.method import EKF
 from casgrey.numerics.chain import flip
@@ -81,7 +84,7 @@ class Criterion(Problem):
             return
         values = self._built_for.copy()
         values[self.parameters.slots[k]] = p
-        yield interpolate(splines.times, run.times, EKF()._problem(self.setup, values).states(values)[k])
+        yield interpolate(splines.times, run.times, EKF().problem(self.setup, values).states(values)[k])
         nothing = np.zeros(0, dtype=int)
         stages = Integrator(self.system, splines.grid, DEGREE)(p, x0, None, nothing, np.zeros((len(x0), 0))).stages
         yield np.vstack([x0, *stages])
@@ -168,12 +171,15 @@ class Criterion(Problem):
             moments.append((path.X[path.splines.samples], covariances))
         return moments
 
+    def predictor(self, values: np.ndarray, k: int, free: np.ndarray | None = None) -> Predictor:
+        return self._simulator.predictor(values, k)
+
     def sample(self, values: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
         return self._simulator.sample(values, rng)
 
     @cached_property
     def _simulator(self) -> Problem:
-        return EKF(initial_scale=float(self._volume))._problem(self.setup, self._built_for)
+        return EKF(initial_scale=float(self._volume)).problem(self.setup, self._built_for)
 
 
 class Marginal(Criterion):

@@ -13,7 +13,8 @@ from scipy.interpolate import BSpline
 
 from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.grid import Grid
-from casgrey.estimation.problem import Method, Setup
+from casgrey.estimation.method import Method
+from casgrey.estimation.setup import Setup
 from casgrey.methods.amle.criteria import Inner, interpolate
 from casgrey.methods.amle.splines import Relation, Splines, sizes
 from casgrey.numerics.chain import flip

@@ -3,19 +3,25 @@
 import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import casadi as ca
 import numpy as np
 
+from casgrey.dynamics.experiment import Experiment
 from casgrey.errors import ModelError, listing
-from casgrey.estimation import descent, driver, search, uncertainty
+from casgrey.estimation import descent, driver, refinement, search, uncertainty
 from casgrey.estimation.choice import Choice
+from casgrey.estimation.method import Method, ProcessNoise, Traits
 from casgrey.estimation.objective import Objective
-from casgrey.estimation.problem import Method, Setup
+from casgrey.estimation.predictor import Predictor, RecursivePredictor
+from casgrey.estimation.problem import Problem
+from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import FitWarning, Solution
 from casgrey.methods.amle.condition import Condition
 from casgrey.methods.amle.criteria import Criterion, Inner, Marginal, interpolate
+from casgrey.methods.amle.predictor import SplinePredictor
 from casgrey.methods.ekf.method import EKF
 from casgrey.model.graph import depends
 from casgrey.numerics import scoring
@@ -40,6 +46,8 @@ class AMLE(Method):
     knots: int | None = None
     marginal: bool = False
 
+    traits = Traits(likelihood=False, process_noise=ProcessNoise.MODELLED)
+
     def __post_init__(self) -> None:
         for name, least, most in (("elements", 1, 10_000), ("knots", 2, 1_000_000)):
             value = getattr(self, name)
@@ -51,11 +59,11 @@ class AMLE(Method):
         if self.knots and (self.elements or self.marginal):
             raise ModelError("knots= goes with neither elements= nor marginal=True. Leave one of them out.")
 
-    def _problem(self, setup: Setup, values: np.ndarray, resolution: Any = None) -> "SplineProblem":
+    def problem(self, setup: Setup, values: np.ndarray, mesh: Any = None) -> "SplineProblem":
         if not setup.system.nx:
             raise ModelError(f"AMLE fits splines to states, but {setup.system.model.name} has none. Use ML.")
-        problem = SplineProblem(self, setup, values, *(resolution or (self.elements or 1, self.marginal)))
-        problem.trusted = resolution is not None
+        problem = SplineProblem(self, setup, values, *(mesh or (self.elements or 1, self.marginal)))
+        problem.trusted = mesh is not None
         return problem
 
 
@@ -63,7 +71,7 @@ class SplineProblem(Marginal):
     """Whatever is minimised, solutions are compared by Laplace's approximation, as J alone only falls with more noise.
 
     The first choice of free parameters that needs the marginal likelihood makes the problem `stationary` for good.
-    `resolution` records that, so that a saved fit and a replicate keep the criterion.
+    `mesh` records that, so that a saved fit and a replicate keep the criterion.
     """
 
     method: AMLE
@@ -82,13 +90,14 @@ class SplineProblem(Marginal):
         self._solved: dict[bytes, list[np.ndarray | None]] = {}
 
     @property
-    def resolution(self) -> tuple[int, bool]:  # type: ignore[override]
+    def mesh(self) -> tuple[int, bool]:  # type: ignore[override]
         return self._elements, self.stationary
 
     def with_readings(self, readings: Sequence[np.ndarray]) -> Self:
         other = super().with_readings(readings)
         other._inner, other._solved, other._conditions = self._inner.with_readings(readings), {}, {}
         other._inner.anchors = other.anchors
+        vars(other).pop("_filter", None)
         return other
 
     @property
@@ -225,6 +234,19 @@ class SplineProblem(Marginal):
 
     def sample(self, values: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
         return Criterion.sample(self._fitted, values, rng)
+
+    @cached_property
+    def _filter(self) -> Problem:
+        """Splines use all the readings at once. To predict, the same model is filtered instead."""
+        return refinement.accurate(EKF().problem(self.setup, self._built_for), self._built_for)
+
+    def predictor(self, values: np.ndarray, k: int, free: np.ndarray | None = None) -> Predictor:
+        filtered = self._filter.predictor(values, k)
+        assert isinstance(filtered, RecursivePredictor)  # as AMLE needs states
+        return SplinePredictor(filtered, lambda: self.smoothed(values, free)[k])
+
+    def for_experiment(self, new: Experiment, p: np.ndarray, values: np.ndarray) -> tuple[Problem, np.ndarray]:
+        return self._filter.for_experiment(new, p, values)
 
     def smoothed(self, values: np.ndarray, free: np.ndarray | None = None) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each experiment, the fitted states (n, nx) and their covariances (n, nx, nx) at the samples.

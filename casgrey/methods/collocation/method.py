@@ -7,7 +7,7 @@ starting from the data.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import casadi as ca
 import numpy as np
@@ -16,7 +16,10 @@ from casgrey.dynamics.kalman import initial_slopes
 from casgrey.dynamics.radau import Integrator, Trajectory
 from casgrey.dynamics.sampling import measure
 from casgrey.errors import ModelError
-from casgrey.estimation.problem import Method, Problem, Setup
+from casgrey.estimation.method import Method, ProcessNoise, Traits
+from casgrey.estimation.predictor import Predictor, SimulationPredictor
+from casgrey.estimation.problem import Problem
+from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import Solution
 from casgrey.model.system import System
 from casgrey.numerics.gaussian import decorrelate
@@ -31,8 +34,6 @@ class _Collocation(Method):
     degree: int | None = None
     elements: int | None = None
 
-    _weighted: ClassVar[bool]
-
     def __post_init__(self) -> None:
         for name, most in (("degree", 30), ("elements", 10_000)):
             value = getattr(self, name)
@@ -40,12 +41,12 @@ class _Collocation(Method):
                 raise ModelError(f"{name} must be a whole number from 1 to {most}, not {value!r}.")
             object.__setattr__(self, name, value and int(value))
 
-    def _problem(self, setup: Setup, values: np.ndarray, resolution: Any = None) -> "CollocationProblem":
-        if resolution is not None and resolution < 0:
+    def problem(self, setup: Setup, values: np.ndarray, mesh: Any = None) -> "CollocationProblem":
+        if mesh is not None and mesh < 0:
             from casgrey.methods.collocation.unstable import UnstableProblem
 
-            return UnstableProblem(self, setup, values, resolution)
-        return CollocationProblem(self, setup, values, resolution or self.elements or 1)
+            return UnstableProblem(self, setup, values, mesh)
+        return CollocationProblem(self, setup, values, mesh or self.elements or 1)
 
 
 @dataclass(frozen=True)
@@ -56,10 +57,9 @@ class OE(_Collocation):
     fit needs. `degree=1, elements=1` is implicit Euler.
     """
 
-    _ignores = ("diffusion", "variance", "noise")
-    _weighted = False
+    traits = Traits(likelihood=True, process_noise=ProcessNoise.NONE, ignored_roles=("diffusion", "variance", "noise"))
 
-    def _hidden(self, system: System) -> int:
+    def _concentrated(self, system: System) -> int:
         return 1
 
 
@@ -71,8 +71,7 @@ class ML(_Collocation):
     fit needs. `degree=1, elements=1` is implicit Euler.
     """
 
-    _ignores = ("diffusion",)
-    _weighted = True
+    traits = Traits(likelihood=True, process_noise=ProcessNoise.NONE, ignored_roles=("diffusion",))
 
 
 def errors(system: System, weighted: bool) -> ca.Function:
@@ -91,8 +90,8 @@ class CollocationProblem(Problem):
 
     def __init__(self, method: _Collocation, setup: Setup, values: np.ndarray, elements: int) -> None:
         super().__init__(method, setup, values)
-        self.resolution, self.adjustable = elements, method.elements is None
-        self.weighted, self.degree = method._weighted, method.degree or 3
+        self.mesh, self.adjustable = elements, method.elements is None
+        self.weighted, self.degree = method.traits.uses_variances, method.degree or 3
         self.integrators = [
             Integrator(self.system, experiment.grid(self.system, p, abs(elements), self.adjustable), self.degree)
             for experiment, p in zip(self.experiments, values[self.parameters.slots], strict=True)
@@ -200,8 +199,20 @@ class CollocationProblem(Problem):
     def states(self, values: np.ndarray) -> list[np.ndarray]:
         return [self._path(k, p, np.zeros(0, dtype=int)).x for k, p in enumerate(values[self.parameters.slots])]
 
+    def noise(self, values: np.ndarray) -> np.ndarray | None:
+        """For OE, each output's mean squared error."""
+        if self.weighted or self.fitted_noise is not None:
+            return self.fitted_noise
+        outputs = np.concatenate([np.nonzero(seen)[1] for seen in self.seen])
+        return np.diag(np.bincount(outputs, self._errors(values)[0] ** 2) / np.bincount(outputs))
+
+    def predictor(self, values: np.ndarray, k: int, free: np.ndarray | None = None) -> Predictor:
+        p, noise = values[self.parameters.slots[k]], self.noise(values)
+        x = self._path(k, p, np.zeros(0, dtype=int)).x
+        return SimulationPredictor(self.system, self.experiments[k], p, x, None if noise is None else noise.diagonal())
+
     def finer(self, values: np.ndarray) -> "CollocationProblem | None":
-        return CollocationProblem(self.method, self.setup, values, 2 * self.resolution) if self.system.nx else None
+        return CollocationProblem(self.method, self.setup, values, 2 * self.mesh) if self.system.nx else None
 
     def sample(self, values: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
         each = zip(self.experiments, self.states(values), values[self.parameters.slots], strict=True)
@@ -229,5 +240,5 @@ class CollocationProblem(Problem):
     def alternative(self, start: Solution) -> "tuple[Problem, Solution] | None":
         if self.strayed is None:
             return None
-        other = self.method._problem(self.setup, self.strayed, -self.resolution)
+        other = self.method.problem(self.setup, self.strayed, -self.mesh)
         return other, other.solve(replace(start, values=self.strayed))

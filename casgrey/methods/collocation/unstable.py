@@ -12,14 +12,31 @@ import numpy as np
 
 from casgrey.errors import listing
 from casgrey.estimation import uncertainty
+from casgrey.estimation.predictor import Predictor
 from casgrey.estimation.solution import FitWarning, Solution
 from casgrey.methods.collocation.method import CollocationProblem
 from casgrey.methods.collocation.program import Transcription
 from casgrey.numerics.nlp import Optimum
 
+_SAME_START = 1e-3  # of each state's range: above IPOPT's tolerance, and below any difference that a user would mean
+
+
+class _TrajectoryPredictor(Predictor):
+    """Follows the `trajectory` that the readings select. A free simulation does not, and so it diverges."""
+
+    def __init__(self, simulated: Predictor, trajectory: np.ndarray) -> None:
+        super().__init__(simulated.system, simulated.experiment, simulated.p, simulated.noise)
+        self._simulated, self._trajectory = simulated, trajectory
+
+    def free(self, first: int = 0) -> np.ndarray:
+        return self._simulated.free()
+
+    def predicted(self, steps: int) -> np.ndarray:
+        return self._trajectory
+
 
 class UnstableProblem(CollocationProblem):
-    """Its resolution is minus the number of elements."""
+    """Its mesh is minus the number of elements."""
 
     _known: tuple[bytes, list[np.ndarray]] | None = None
     _last: tuple[Transcription, Optimum, Solution] | None = None
@@ -35,6 +52,16 @@ class UnstableProblem(CollocationProblem):
             optimum = program.solve()
             self._known = self._key(values), [x if optimum.success else x * np.nan for x in program.states(optimum)]
         return self._known[1]
+
+    def predictor(self, values: np.ndarray, k: int, free: np.ndarray | None = None) -> Predictor:
+        simulated = super().predictor(values, k)
+        if not self.seen[k].any():
+            return simulated
+        trajectory, start = self.states(values)[k], simulated.free()[0]
+        # The trajectory through the readings is the model's own only if it begins where the model does.
+        if not (np.abs(trajectory[0] - start) <= _SAME_START * np.abs(trajectory).max(axis=0)).all():
+            return simulated
+        return _TrajectoryPredictor(simulated, trajectory)
 
     def with_readings(self, readings: Sequence[np.ndarray]) -> Self:
         other = super().with_readings(readings)
@@ -56,7 +83,7 @@ class UnstableProblem(CollocationProblem):
         return iter(())
 
     def finer(self, values: np.ndarray) -> "UnstableProblem":
-        other = UnstableProblem(self.method, self.setup, values, 2 * self.resolution)
+        other = UnstableProblem(self.method, self.setup, values, 2 * self.mesh)
         if self._last is not None:  # then the two grids are compared at their optima
             other._known = self._key(values), other.states(other.solve(self._last[2]).values)
         return other

@@ -12,9 +12,13 @@ from casgrey.dynamics.kalman import Filter, Pass, initial_state
 from casgrey.dynamics.moments import Stepping, stiffness
 from casgrey.dynamics.sampling import SUBSTEPS, Sampler, measure
 from casgrey.errors import ModelError, listing
+from casgrey.estimation.method import Method, ProcessNoise, Traits
 from casgrey.estimation.objective import Objective
-from casgrey.estimation.problem import Method, Problem, Setup
+from casgrey.estimation.predictor import Predictor, SimulationPredictor
+from casgrey.estimation.problem import Problem
+from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import Solution
+from casgrey.methods.ekf.predictor import FilterPredictor
 from casgrey.model.declarations import number
 
 
@@ -32,6 +36,8 @@ class EKF(Method):
     initial_covariance: Any = None
     initial_scale: float = 1
 
+    traits = Traits(likelihood=True, process_noise=ProcessNoise.MODELLED)
+
     def __post_init__(self) -> None:
         if self.huber is not None and (self.huber is True or number(self.huber, "huber") <= 0):
             raise ModelError(
@@ -42,8 +48,8 @@ class EKF(Method):
         if self.initial_covariance is not None:
             object.__setattr__(self, "initial_covariance", _frozen(self.initial_covariance))
 
-    def _problem(self, setup: Setup, values: np.ndarray, resolution: Any = None) -> "FilterProblem":
-        return FilterProblem(self, setup, values, resolution)
+    def problem(self, setup: Setup, values: np.ndarray, mesh: Any = None) -> "FilterProblem":
+        return FilterProblem(self, setup, values, mesh)
 
     def _covariance(self, states: list[str]) -> np.ndarray | None:
         if self.initial_covariance is None:
@@ -93,21 +99,21 @@ def _frozen(covariance: Any) -> Any:
 class FilterProblem(Problem):
     method: EKF
 
-    def __init__(self, method: EKF, setup: Setup, values: np.ndarray, resolution: Any) -> None:
+    def __init__(self, method: EKF, setup: Setup, values: np.ndarray, mesh: Any) -> None:
         super().__init__(method, setup, values)
         system, pairs = self.system, list(zip(self.experiments, self.parameters.slots, strict=True))
-        if resolution is None:
+        if mesh is None:
             rates = []
             for experiment, slots in pairs:
                 grid, p = experiment.grid(system, values[slots]), values[slots]
                 nodes = _some(np.arange(grid.n))
                 x0 = initial_state(system)(grid.u0[0], grid.t[0], p).full().ravel()
                 rates.append(stiffness(system, grid, nodes, x0, p))
-            resolution = Stepping.first(system, {experiment.data.hold for experiment in self.experiments}, max(rates))
-        self.resolution = Stepping(*resolution)
-        settings = self.resolution.scheme, method.huber, method._covariance(system.states), method.initial_scale
+            mesh = Stepping.first(system, {experiment.data.hold for experiment in self.experiments}, max(rates))
+        self.mesh = Stepping(*mesh)
+        settings = self.mesh.scheme, method.huber, method._covariance(system.states), method.initial_scale
         self.filters = [
-            Filter(system, experiment.grid_for(system, values[slots], self.resolution), *settings)
+            Filter(system, experiment.grid_for(system, values[slots], self.mesh), *settings)
             for experiment, slots in pairs
         ]
         self._take_readings()
@@ -153,15 +159,21 @@ class FilterProblem(Problem):
         nx, pairs = self.system.nx, zip(self.filters, self.passes(values), strict=True)
         return [np.concatenate([run.initial[None, :nx], run.later[:, :nx]])[f.grid.samples] for f, run in pairs]
 
+    def predictor(self, values: np.ndarray, k: int, free: np.ndarray | None = None) -> Predictor:
+        experiment, p = self.experiments[k], values[self.parameters.slots[k]]
+        if not self.system.nx:
+            return SimulationPredictor(self.system, experiment, p, np.empty((len(experiment.times), 0)), None)
+        return FilterPredictor(experiment, p, self.filters[k], self.mesh.scheme, self.floor)
+
     def finer(self, values: np.ndarray) -> "FilterProblem | None":
-        if self.resolution.scheme == "exact" or not self.system.nx:
+        if self.mesh.scheme == "exact" or not self.system.nx:
             return None
         rates = []
         for f, x, p in zip(self.filters, self.states(values), values[self.parameters.slots], strict=True):
             chosen = _some(np.arange(len(x)))
             rates.append(stiffness(self.system, f.grid, f.grid.samples[chosen], x[chosen], p))
         rate = max(rates) if np.isfinite(self.value(values)) else np.inf
-        return FilterProblem(self.method, self.setup, values, self.resolution.finer(rate))
+        return FilterProblem(self.method, self.setup, values, self.mesh.finer(rate))
 
     def restarts(self, start: Solution) -> Iterator[np.ndarray]:
         """The other regime: a model so trusted that the filter cannot explain everything by following the data."""
@@ -179,7 +191,7 @@ class FilterProblem(Problem):
 
     @cached_property
     def _samplers(self) -> list[Sampler]:
-        (scheme, steps), values = self.resolution, self._built_for[self.parameters.slots]
+        (scheme, steps), values = self.mesh, self._built_for[self.parameters.slots]
         steps = steps if self.system.linear else max(steps, SUBSTEPS)
         grids = [
             e.grid_for(self.system, p, Stepping(scheme, steps)) for e, p in zip(self.experiments, values, strict=True)

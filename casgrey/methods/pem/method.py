@@ -13,18 +13,24 @@ import casadi as ca
 import numpy as np
 from scipy.linalg import lapack
 
+from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.grid import Grid, switching_times
-from casgrey.errors import ModelError
-from casgrey.estimation.problem import Method, Problem, Setup
+from casgrey.errors import DataError, ModelError
+from casgrey.estimation.method import Method, ProcessNoise, Traits
+from casgrey.estimation.predictor import Predictor
+from casgrey.estimation.problem import Problem
+from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import FitWarning, Solution
 from casgrey.methods.pem import checks as pem_checks
 from casgrey.methods.pem import stability as pem_search
 from casgrey.methods.pem.discrete import Discrete, Sampled
+from casgrey.methods.pem.predictor import GainPredictor
 from casgrey.model.declarations import Parameter
 from casgrey.model.system import System
 from casgrey.numerics.recursion import recur
 
 _NONE = np.zeros(0, dtype=int)
+_SAME_STEP = 1e-3  # relative: clocks drift and stamps are rounded by less, and the gain hardly changes
 _MOST_SLOPES = 2**22  # numbers in one stack of derivatives
 
 
@@ -39,14 +45,16 @@ class PEM(Method):
 
     criterion: str = "logdet"
 
-    _ignores = ("diffusion", "variance", "noise")
+    traits = Traits(
+        likelihood=True, process_noise=ProcessNoise.ABSORBED, ignored_roles=("diffusion", "variance", "noise")
+    )
 
     def __post_init__(self) -> None:
         if not isinstance(self.criterion, str) or self.criterion not in ("logdet", "squares"):
             raise ModelError(f"criterion must be 'logdet' or 'squares', not {self.criterion!r}.")
 
-    def _problem(self, setup: Setup, values: np.ndarray, resolution: Any = None) -> "PredictionProblem":
-        return PredictionProblem(self, setup, values, resolution or 1)
+    def problem(self, setup: Setup, values: np.ndarray, mesh: Any = None) -> "PredictionProblem":
+        return PredictionProblem(self, setup, values, mesh or 1)
 
     def _extra_parameters(self, system: System) -> list[Parameter]:
         _zeros(system)
@@ -55,7 +63,7 @@ class PEM(Method):
             raise ModelError(f"The name '{taken[0]}' is kept for the predictor's gain. Choose another.")
         return [Parameter(name, ca.SX.sym(name), value=np.nan, kind="gain") for name in names]
 
-    def _hidden(self, system: System) -> int:
+    def _concentrated(self, system: System) -> int:
         return system.ny * (system.ny + 1) // 2 if self.criterion == "logdet" else 1
 
 
@@ -78,7 +86,7 @@ class Record:
         for i in range(problem.system.nu if run.data.hold == "linear" else 0):
             u[:, i] = np.interp(ticks, self.rows, run.u[:, i])
         breaks = switching_times(problem.system, p, run.data.t0, times)
-        grid = Grid(times, u, run.data.hold, run.data.t0, problem.resolution, problem.resolution > 1, breaks)
+        grid = Grid(times, u, run.data.hold, run.data.t0, problem.mesh, problem.mesh > 1, breaks)
         self.sampled = Sampled(problem.system, grid, clock.step)
         self.seen = self.spread(problem.seen[k])
         self.patterns, self.keys = np.ones((1, problem.system.ny), dtype=bool), np.zeros(len(ticks), dtype=int)
@@ -119,7 +127,7 @@ class PredictionProblem(Problem):
 
     def __init__(self, method: PEM, setup: Setup, values: np.ndarray, substeps: int) -> None:
         super().__init__(method, setup, values)
-        self.resolution, self.clocks = substeps, pem_checks.clocks(self.experiments)
+        self.mesh, self.clocks = substeps, pem_checks.clocks(self.experiments)
         self.records = [Record(self, k, p) for k, p in enumerate(values[self.parameters.slots])]
         self.observed = _observed(self.system)
         self.gains = np.flatnonzero(self.parameters.kinds == "gain")
@@ -243,10 +251,26 @@ class PredictionProblem(Problem):
         J = J.reshape(len(J), errors.size)
         return (J if self.nobs == errors.size else J[:, self._seen.ravel()]).T
 
-    def predictor(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gain K (nx, ny) and the covariance R (ny, ny) of the errors. Both hold for this sampling step alone."""
+    def noise(self, values: np.ndarray) -> np.ndarray:
+        """R. Like the gain, it holds for this sampling step alone."""
+        if self.fitted_noise is not None:
+            return self.fitted_noise
         root = self._root(values)
-        return self.gain(values), root @ root.T
+        return root @ root.T
+
+    def predictor(self, values: np.ndarray, k: int, free: np.ndarray | None = None) -> Predictor:
+        terms = [*(stack[0] for stack in self.discrete(k, values)), self.gain(values), self.noise(values)]
+        record = self.records[k]
+        return GainPredictor(self.system, self.experiments[k], values[record.slots], record.rows, terms)
+
+    def for_experiment(self, new: Experiment, p: np.ndarray, values: np.ndarray) -> tuple[Problem, np.ndarray]:
+        before, now = self.clocks[0].step, pem_checks.clocks([new])[0].step
+        if abs(now - before) > _SAME_STEP * before:
+            raise DataError(
+                f"The gain of this fit by PEM holds for samples {before:.6g} apart, but those of '{new.name}' are "
+                f"{now:.6g} apart. Resample the data, or fit by the EKF, which takes any times."
+            )
+        return super().for_experiment(new, p, values)
 
     def _root(self, values: np.ndarray) -> np.ndarray:
         W, d = self._decorrelation(self.point(values).errors)
@@ -268,7 +292,7 @@ class PredictionProblem(Problem):
     def finer(self, values: np.ndarray) -> "PredictionProblem | None":
         if all(record.sampled.degree < 2 for record in self.records):
             return None
-        return PredictionProblem(self.method, self.setup, values, 2 * self.resolution)
+        return PredictionProblem(self.method, self.setup, values, 2 * self.mesh)
 
     def guess(self, values: np.ndarray) -> np.ndarray:
         unknown = (self.parameters.kinds == "gain") & np.isnan(values)

@@ -13,6 +13,7 @@ import numpy as np
 
 from casgrey.estimation import descent, guesses, uncertainty
 from casgrey.estimation.objective import Objective
+from casgrey.estimation.predictor import Predictor
 from casgrey.estimation.problem import Problem
 from casgrey.estimation.solution import FitWarning, Solution
 from casgrey.numerics import recursion
@@ -82,6 +83,9 @@ class Guarded(Problem):
 
     def sample(self, values: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
         return self.inner.sample(values, rng)
+
+    def predictor(self, values: np.ndarray, k: int, free: np.ndarray | None = None) -> Predictor:
+        return self.inner.predictor(values, k, free)
 
 
 def kalman_gains(problem: "PredictionProblem", values: np.ndarray, movable: np.ndarray) -> Iterator[np.ndarray]:

@@ -1,0 +1,84 @@
+"""What an estimator is, as the shared code sees it. docs/architecture.md says how to add one."""
+
+import textwrap
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from enum import Enum
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from casgrey.model.declarations import Parameter
+from casgrey.model.system import System
+
+if TYPE_CHECKING:
+    from casgrey.estimation.problem import Problem
+    from casgrey.estimation.setup import Setup
+
+
+class ProcessNoise(Enum):
+    """What a method makes of noise in the state equations."""
+
+    NONE = "none"  # it takes the equations as exact, so its residuals are the measurement noise
+    MODELLED = "modelled"  # it uses the model's diffusion
+    ABSORBED = "absorbed"  # parameters of its own, such as a predictor's gain, stand in for any diffusion
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What a method can do. Shared code asks these, and never tests a method's type.
+
+    Attributes:
+        likelihood: whether it reports log L, which AIC, selection and profiles need.
+        process_noise: see `ProcessNoise`.
+        ignored_roles: the roles of the parameters that play no part in it, from "diffusion", "variance" and "noise".
+        compared_by_default: whether `compare` runs it when no methods are named.
+    """
+
+    likelihood: bool
+    process_noise: ProcessNoise
+    ignored_roles: tuple[str, ...] = ()
+    compared_by_default: bool = True
+
+    @property
+    def uses_variances(self) -> bool:
+        """Whether each output is weighted by the model's own measurement variance."""
+        return "variance" not in self.ignored_roles
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """An estimator's settings, as the fields of a frozen dataclass.
+
+    The fields are saved with a fit, and each becomes a command-line flag. So they hold plain values and tuples.
+    """
+
+    traits: ClassVar[Traits]
+
+    @abstractmethod
+    def problem(self, setup: "Setup", values: np.ndarray, mesh: Any = None) -> "Problem":
+        """This method's criterion on `setup`. For casgrey's own use.
+
+        Args:
+            setup: the model and the experiments.
+            values: all parameter values, near which the criterion will first be evaluated.
+            mesh: the `mesh` of an earlier problem on the same experiments. By default, one that suits `values`.
+        """
+
+    def _extra_parameters(self, system: System) -> Sequence[Parameter]:
+        """Parameters of the method's own, which are estimated and listed after the model's."""
+        return ()
+
+    def _concentrated(self, system: System) -> int:
+        """How many parameters it estimates in closed form, without listing them. AIC and BIC count them."""
+        return 0
+
+    def __str__(self) -> str:
+        """Its name, and the settings that differ from the defaults."""
+        settings = []
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value != field.default:
+                settings.append(f"{field.name}={textwrap.shorten(repr(value), 40, placeholder=' ...')}")
+        return type(self).__name__ + (f"({', '.join(settings)})" if settings else "")

@@ -1,0 +1,44 @@
+"""A model matched to its data: all that a method needs to build its criterion."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from casgrey.dynamics.experiment import Experiment, as_model, match
+from casgrey.dynamics.parameters import Parameters
+from casgrey.estimation.method import Method
+from casgrey.estimation.options import SearchOptions
+from casgrey.model.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """A model, the experiments to fit it to, the parameters that they make together, and how to search."""
+
+    system: System
+    experiments: list[Experiment]
+    parameters: Parameters
+    options: SearchOptions = field(default_factory=SearchOptions)
+
+    @staticmethod
+    def of(
+        model: Any,
+        data: Any,
+        method: Method,
+        outputs: Sequence[str] | str | None = None,
+        options: SearchOptions | None = None,
+    ) -> "Setup":
+        """From the arguments of `fit` that have these names."""
+        system, experiments = match(as_model(model), data, outputs)
+        names = [experiment.name for experiment in experiments]
+        parameters = Parameters(system, names, method._extra_parameters(system))
+        return Setup(system, experiments, parameters, options or SearchOptions())
+
+    @staticmethod
+    def without_data(system: System, method: Method) -> "Setup":
+        """Enough to choose the free parameters, but not to fit them."""
+        return Setup(system, [], Parameters(system, ["1"], method._extra_parameters(system)))
+
+    def with_options(self, **changes: Any) -> "Setup":
+        """The same, with some of the search's options changed."""
+        return replace(self, options=replace(self.options, **changes))
