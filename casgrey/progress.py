@@ -1,5 +1,6 @@
-"""Progress of long work, on standard error."""
+"""Progress of long work: a line on the terminal, and records in the logger "casgrey"."""
 
+import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,7 +8,10 @@ from contextvars import ContextVar
 from time import monotonic
 from typing import Any
 
-_PATIENCE = 2.0  # seconds before anything is shown
+_PATIENCE = 2.0  # seconds before anything is shown, or logged at the level INFO
+_LOG_EVERY = 5.0  # seconds between two such records. The level DEBUG has every step.
+
+log = logging.getLogger("casgrey")
 
 
 def watched() -> bool:
@@ -18,16 +22,21 @@ def watched() -> bool:
 class _Reporter:
     def __init__(self, title: str, verbose: bool) -> None:
         self.title, self.verbose = title, verbose
-        self.began = monotonic()
+        self.began, self.steps, self.next_record = monotonic(), 0, _PATIENCE
         self.bar: Any = None
 
     def step(self, objective: float) -> None:
+        elapsed, self.steps = monotonic() - self.began, self.steps + 1
+        level = logging.INFO if elapsed > self.next_record else logging.DEBUG
+        if level == logging.INFO:
+            self.next_record = elapsed + _LOG_EVERY
+        log.log(level, "%s: %.0f s, %d steps, objective %.10g", self.title, elapsed, self.steps, objective)
         if self.verbose:
-            print(f"{monotonic() - self.began:8.3f} s   objective {objective:.10g}", file=sys.stderr)
+            print(f"{elapsed:8.3f} s   objective {objective:.10g}", file=sys.stderr)
         elif self.bar is not None:
             self.bar.set_postfix_str(f"objective {objective:.8g}", refresh=False)
             self.bar.update()
-        elif monotonic() - self.began > _PATIENCE and watched():
+        elif elapsed > _PATIENCE and watched():
             from tqdm import tqdm
 
             self.bar = tqdm(desc=self.title, unit=" steps", leave=False)
@@ -38,7 +47,7 @@ _current: ContextVar[_Reporter | None] = ContextVar("progress", default=None)
 
 @contextmanager
 def reporting(title: str, verbose: bool = False) -> Iterator[None]:
-    """Within this, `step` drives a progress line, or with `verbose` a log."""
+    """Within this, `step` drives a progress line, or with `verbose` prints a line for each step."""
     reporter = _Reporter(title, verbose)
     token = _current.set(reporter)
     try:
@@ -60,5 +69,8 @@ def verbose() -> bool:
 
 
 def note(text: str) -> None:
-    if verbose():
-        print(text, file=sys.stderr)
+    """Say what the search does next, and why."""
+    if reporter := _current.get():
+        log.info("%s: %s", reporter.title, text)
+        if reporter.verbose:
+            print(text, file=sys.stderr)

@@ -8,9 +8,9 @@ import json
 
 from casgrey.cli import data_options, fit_options, model_options, output_options
 from casgrey.errors import CasgreyError
-from casgrey.estimation import driver
 from casgrey.estimation.choice import choose
 from casgrey.estimation.setup import Setup
+from casgrey.estimation.starting import prepare
 from casgrey.model.model import Model
 from casgrey.report import model_text
 from casgrey.summary import plain
@@ -52,4 +52,4 @@ def _try(model: Model, args: argparse.Namespace, found: dict) -> None:
         first = table.bases.index(record["name"])
         record.update(value=choice.values[first], free=bool(choice.free[first]))
     if args.data:
-        driver.prepare(setup, method, choice)
+        prepare(setup, method, choice)

@@ -7,8 +7,9 @@ import casadi as ca
 import numpy as np
 
 from casgrey.control.scenario import Scenario
-from casgrey.dynamics.grid import Grid, switching_times
+from casgrey.dynamics.grid import Grid
 from casgrey.dynamics.radau import coefficients
+from casgrey.dynamics.switching import switching_times
 from casgrey.errors import ModelError
 from casgrey.model.graph import column, depends
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from casgrey.data import signals
 from casgrey.data.table import Data
-from casgrey.dynamics.grid import Grid, switching_times
-from casgrey.dynamics.moments import Stepping
+from casgrey.dynamics.grid import Grid
+from casgrey.dynamics.switching import switching_times
 from casgrey.errors import DataError, ModelError, listing
 from casgrey.model.model import Model
 from casgrey.model.system import System
@@ -47,16 +47,10 @@ class Experiment:
             y[:, system.outputs.index(output)] = signals.output_values(data, output, column)
         return Experiment(name, data, times, u, y, columns)
 
-    def grid(self, system: System, p: np.ndarray, steps: int = 1, even: bool = False, graded: bool = False) -> Grid:
-        """A `graded` grid begins with very short steps, for the fast transient of a stiff model."""
-        breaks = switching_times(system, p, self.data.t0, self.times)
-        if graded and self.times[-1] > self.data.t0:
-            first = self.times[self.times > self.data.t0][0] - self.data.t0
-            breaks = np.union1d(breaks, self.data.t0 + first * 0.5 ** np.arange(1, 21))
+    def grid(self, system: System, p: np.ndarray, steps: int = 1, even: bool = False) -> Grid:
+        """With a node at every sample and at every switch of the model. `steps` and `even` are as in Grid."""
+        breaks = switching_times(system, p, self.data.t0, self.times, self.u, self.data.hold)
         return Grid(self.times, self.u, self.data.hold, self.data.t0, steps, even, breaks)
-
-    def grid_for(self, system: System, p: np.ndarray, stepping: Stepping) -> Grid:
-        return self.grid(system, p, stepping.steps, stepping.scheme != "exact", stepping.scheme == "stiff")
 
     def with_readings(self, y: np.ndarray) -> "Experiment":
         """The same sampling and gaps with other readings. `data` keeps the old ones, as copying it is slow."""

@@ -1,21 +1,25 @@
 """The nodes at which a model is stepped: every sample, every switch in time, and substeps between them."""
 
+import copy
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from casgrey.model.system import System
-from casgrey.numerics.kernel import Kernel
 
-_INSIDE = 1e-9  # keeps a time at an interval's edge on this side of a switch there
+# A time at an element's edge is moved inwards, to stay on this side of a switch there: by this share of the element,
+# and by at least two units in the last place, which for Unix times is far more.
+_INSIDE = 1e-9
+_TWO_ULPS = 2 * np.finfo(float).eps
 
 
 class Grid:
     """Node k is at `t[k]`. Up to the next node, `h[k]` later, the inputs go linearly from `u0[k]` to `u1[k]`.
 
     The last node has h = 0. `samples` are the indices of the nodes at `times`. Each interval between `times`, `t0` and
-    `breaks` is cut into `steps` parts; with `even`, a long one into proportionally more.
+    `breaks` is cut into `steps` elements; with `even`, a long one into proportionally more.
     """
 
     def __init__(
@@ -32,14 +36,13 @@ class Grid:
         self.first_interval = float(edges[1] - edges[0]) if len(edges) > 1 else 0.0
         usual = max(np.median(np.diff(edges)), np.diff(edges).mean()) if even and len(edges) > 1 else np.inf
         if breaks is not None and len(breaks) and len(edges) > 1:
-            after = np.clip(np.searchsorted(edges, breaks), 1, len(edges) - 1)
-            gap = np.minimum(edges[after] - breaks, breaks - edges[after - 1])
-            edges = np.union1d(edges, breaks[gap > 0.1 * _INSIDE * (edges[after] - edges[after - 1])])
+            edges = np.union1d(edges, _apart(breaks, edges))
         widths = np.diff(edges)
+        # An interval up to a quarter longer than usual is jitter, not a gap.
         counts = steps * np.maximum(1, np.ceil(widths / usual - 0.25)).astype(int)
-        within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-        self.t = np.append(np.repeat(edges[:-1], counts) + within * np.repeat(widths / counts, counts), edges[-1])
-        self.h = np.append(np.repeat(widths / counts, counts), 0.0)
+        lengths = np.repeat(widths / counts, counts)
+        self.t = np.append(np.repeat(edges[:-1], counts) + ordinals(counts) * lengths, edges[-1])
+        self.h = np.append(lengths, 0.0)
         self.samples = np.append(0, np.cumsum(counts))[np.searchsorted(edges, times)]
         self.hold, self.n = hold, len(self.t)
         if hold == "zero":
@@ -47,6 +50,26 @@ class Grid:
         else:
             self.u0 = np.array([np.interp(self.t, times, u) for u in inputs.T]).reshape(-1, self.n).T
             self.u1 = np.concatenate([self.u0[1:], self.u0[-1:]])
+
+    def cut(self, positions: np.ndarray) -> "Grid":
+        """A finer grid, with a node at each of `positions`. Position k + s is the fraction s through element k.
+
+        They must rise, and hold all of 0 ... n - 1. Positions keep their precision at any origin of time, and they
+        move with a switch whose time is estimated.
+        """
+        if len(positions) == self.n:
+            return self
+        k, fine = positions.astype(int), copy.copy(self)
+        vars(fine).pop("rows", None)
+        fractions = positions - k
+        fine.n, fine.samples = len(positions), np.searchsorted(positions, self.samples)
+        fine.t = self.t[k] + fractions * self.h[k]
+        fine.h = np.append(np.diff(positions) * self.h[k[:-1]], 0.0)
+        fine.u0 = fine.u1 = self.u0[k]
+        if self.hold != "zero":
+            fine.u0 = self.u0[k] + fractions[:, None] * (self.u1 - self.u0)[k]
+            fine.u1 = np.concatenate([fine.u0[1:], fine.u0[-1:]])
+        return fine
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -62,9 +85,24 @@ class Grid:
         return spread
 
     def inside(self, fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Inputs (n - 1, m, nu) and times (n - 1, m) at m `fractions` of the way through each interval."""
+        """Inputs (n - 1, m, nu) and times (n - 1, m) at m `fractions` of the way through each element."""
+        t, h = self.t[:-1, None], self.h[:-1, None]
         u = self.u0[:-1, None] + fractions[:, None] * (self.u1 - self.u0)[:-1, None]
-        return u, self.t[:-1, None] + np.clip(fractions, _INSIDE, 1 - _INSIDE) * self.h[:-1, None]
+        margin = np.minimum(np.maximum(_INSIDE * h, _TWO_ULPS * np.abs(t)), h / 2)
+        return u, t + np.clip(fractions * h, margin, h - margin)
+
+
+def ordinals(counts: np.ndarray) -> np.ndarray:
+    """0 ... count - 1 for each of the `counts`, one after the other."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def _apart(breaks: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The `breaks` that differ from every edge by more than rounding. The margin of `inside` covers the others."""
+    after = np.clip(np.searchsorted(edges, breaks), 1, len(edges) - 1)
+    gap = np.minimum(edges[after] - breaks, breaks - edges[after - 1])
+    rounding = np.maximum(0.1 * _INSIDE * (edges[after] - edges[after - 1]), 0.5 * _TWO_ULPS * np.abs(breaks))
+    return breaks[gap > rounding]
 
 
 class Row:
@@ -76,24 +114,17 @@ class Row:
         if hold == "zero":
             self.u1 = self.u0
 
-    def at(self, fraction: float) -> tuple[ca.SX, ca.SX]:
-        """The inputs and the time, `fraction` of the way through the interval."""
-        u = self.u0 if self.u1 is self.u0 else self.u0 + fraction * (self.u1 - self.u0)
-        return u, self.t + min(max(fraction, _INSIDE), 1 - _INSIDE) * self.h
+    def inputs(self, fraction: Any) -> ca.SX:
+        return self.u0 if self.u1 is self.u0 else self.u0 + fraction * (self.u1 - self.u0)
 
+    def at(self, fraction: Any) -> tuple[ca.SX, ca.SX]:
+        """The inputs and the time, `fraction` of the way through the element, which may be a symbol too."""
+        margin = ca.fmin(ca.fmax(_INSIDE * self.h, _TWO_ULPS * ca.fabs(self.t)), self.h / 2)
+        return self.inputs(fraction), self.t + ca.fmin(ca.fmax(fraction * self.h, margin), self.h - margin)
 
-def switching_times(system: System, p: np.ndarray, start: float, times: np.ndarray) -> np.ndarray:
-    """When the model's conditions on time change between `start` and the last of `times`, found by bisection."""
-    if not system.switches.numel():
-        return np.empty(0)
-    kernel = system.built("switches", lambda: Kernel(ca.Function("switches", [system.t, system.p], [system.switches])))
-    probes = np.union1d(times, np.linspace(start, times[-1], max(20011, 4 * len(times))))
-    states = kernel(len(probes), probes[:, None], p)[0]
-    cell, which = np.nonzero(np.nan_to_num(states[1:] - states[:-1]))
-    before, after, was = probes[cell], probes[cell + 1], states[cell, which]
-    for _ in range(60 if len(cell) else 0):
-        middle = (before + after) / 2
-        same = kernel(len(cell), middle[:, None], p)[0][np.arange(len(cell)), which] == was
-        before, after = np.where(same, middle, before), np.where(same, after, middle)
-    found = np.unique(after)
-    return found[np.diff(found, prepend=-np.inf) > 1e-13 * (times[-1] - start)]
+    def part(self, start: Any, length: Any) -> "Row":
+        """The stretch of this element from the fraction `start`, over the fraction `length`."""
+        part = copy.copy(self)
+        part.t, part.h = self.t + start * self.h, length * self.h
+        part.u0, part.u1 = self.inputs(start), self.inputs(start + length)
+        return part

@@ -133,7 +133,6 @@ def sweep(
 def _integrator(s: System, hold: str, fractions: tuple[float, ...]) -> ca.Function:
     """Crosses one interval of a grid, in a time that runs from 0 to 1, so that it never steps over an input's jump."""
     row, tau, scale = Row(s, hold), ca.SX.sym("tau"), ca.SX.sym("scale", s.nx)
-    t = row.t + row.h * ca.fmin(ca.fmax(tau, 1e-9), 1 - 1e-9)
-    slope = s.function("drift", [s.f])(s.x * scale, row.u0 + tau * (row.u1 - row.u0), t, s.p) * row.h / scale
+    slope = s.function("drift", [s.f])(s.x * scale, *row.at(tau), s.p) * row.h / scale
     problem = {"x": s.x, "t": tau, "p": ca.vertcat(row.symbol, s.p, scale), "ode": ca.densify(slope)}
     return ca.integrator("interval", "cvodes", problem, 0, list(fractions), _OPTIONS)

@@ -1,4 +1,4 @@
-"""The continuous-discrete extended Kalman filter, with the exact gradient of its likelihood by a backward sweep."""
+"""The continuous-discrete Kalman filter, with the exact gradient of its likelihood by a backward sweep."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from casgrey.dynamics.grid import Grid
-from casgrey.dynamics.moments import Step, Tables, dynamics
+from casgrey.dynamics.moments import LINEARISED, Approximation, Step, Tables, dynamics
 from casgrey.model.system import System
 from casgrey.numerics.exponential import exponential
 from casgrey.numerics.gaussian import decorrelate, deviance, pack, unpack
@@ -23,38 +23,75 @@ class Pass(NamedTuple):
     later: np.ndarray  # (n, ...) in row k, those predicted for node k + 1
     tables: Lookup
 
+    @property
+    def predicted(self) -> np.ndarray:
+        """(n, ...): the packed moments at each node, given the readings before it."""
+        return np.concatenate([self.initial[None], self.later[:-1]])
 
-def update(system: System) -> ca.Function:
+
+class Settings(NamedTuple):
+    """What tells one filter from another. P0 is `covariance`, or else `scale` times the first interval's noise."""
+
+    approximation: Approximation = LINEARISED
+    huber: float | None = None
+    covariance: np.ndarray | None = None
+    scale: float = 1.0
+
+
+def outputs(system: System, approximation: Approximation) -> ca.Function:
+    return system.built(("moments' outputs", approximation), lambda: approximation.outputs(system))
+
+
+def update(system: System, approximation: Approximation) -> ca.Function:
     """(x, P, y, floor, u, t, p) -> (x, P, e, d) after the readings y, whose variances are S + floor."""
 
     def build() -> ca.Function:
         s = system
         P, y, floor = ca.SX.sym("P", s.nx, s.nx), ca.SX.sym("y", s.ny), ca.SX.sym("floor", s.ny)
-        C = ca.jacobian(s.h, s.x)
+        h, C, S = outputs(s, approximation)(s.x, P, s.u, s.t, s.p)
         CP = C @ P
-        e, d, W = decorrelate(y, s.h, CP @ C.T + s.S + ca.diag(floor), CP)
+        e, d, W = decorrelate(y, h, CP @ C.T + S + ca.diag(floor), CP)
         gain = W.T @ ca.diag(1 / d)
         return ca.Function("update", [s.x, P, y, floor, s.u, s.t, s.p], [s.x + gain @ e, P - gain @ W, e, d])
 
-    return system.built("update", build)
+    return system.built(("update", approximation), build)
 
 
 class Filter:
-    """The filter on one grid. P0 is `covariance`, or else `scale` times the noise gathered over the first interval."""
+    """The filter on one grid, by one of the schemes of `moments`."""
 
-    def __init__(
-        self,
-        system: System,
-        grid: Grid,
-        scheme: str,
-        huber: float | None = None,
-        covariance: np.ndarray | None = None,
-        scale: float = 1.0,
-    ) -> None:
-        self.system, self.grid, self.tables = system, grid, Tables(system, scheme, grid)
-        self._step_key, self._gathers = (scheme, grid.hold, huber), covariance is None and system.nx > 0
-        P0 = np.zeros(system.nx**2) if covariance is None else covariance.ravel()
-        self._beginning = np.concatenate([[grid.t[0], grid.first_interval, scale], grid.u0[0], P0])
+    def __init__(self, system: System, grid: Grid, scheme: str, settings: Settings) -> None:
+        self.system, self.grid, self.scheme, self.tables = system, grid, scheme, Tables(system, scheme, grid)
+        self.approximation, self._huber = settings.approximation, settings.huber
+        self.step_key = scheme, grid.hold, settings.approximation  # the arguments of its Step, after the system
+        self._gathers = settings.covariance is None and system.nx > 0
+        P0 = np.zeros(system.nx**2) if settings.covariance is None else settings.covariance.ravel()
+        self._beginning = np.concatenate([[grid.t[0], grid.first_interval, settings.scale], grid.u0[0], P0])
+
+    def updated(
+        self, moments: np.ndarray, nodes: np.ndarray | slice, p: np.ndarray, y: np.ndarray, floor: np.ndarray
+    ) -> np.ndarray:
+        """The packed `moments` predicted for `nodes`, each after its readings `y`."""
+        s = self.system
+
+        def build() -> Kernel:
+            function = update(s, self.approximation)
+            packed, others = ca.SX.sym("moments", moments.shape[1]), function.sx_in()[2:]
+            x, P, _, _ = function(*unpack(packed, s.nx), *others)
+            return Kernel(ca.Function("updated", [packed, *others], [pack(x, P)]))
+
+        kernel = s.built(("updated", self.approximation), build)
+        return kernel(len(moments), moments, y, floor, self.grid.u0[nodes], self.grid.t[nodes, None], p)[0]
+
+    def advanced(self, moments: np.ndarray, rows: np.ndarray, p: np.ndarray, tables: Lookup) -> np.ndarray:
+        """Each of the packed `moments`, carried across its own one of `rows` without a reading."""
+
+        def build() -> Kernel:
+            step = Step(self.system, *self.step_key)
+            packed = step.kind.sym("moments", moments.shape[1])
+            return Kernel(step.function("advance", [packed], [pack(*step(*unpack(packed, self.system.nx)))]))
+
+        return self.system.built(("advance", *self.step_key), build)(len(moments), moments, rows, p, tables)[0]
 
     def initial(self, p: np.ndarray) -> np.ndarray:
         """The packed moments at the first node."""
@@ -93,12 +130,12 @@ class Filter:
         """Update at a node, then predict the next."""
 
         def build() -> Kernel:
-            s, (scheme, hold, huber) = self.system, self._step_key
-            step = Step(s, scheme, hold)
+            s = self.system
+            step, correct = Step(s, *self.step_key), update(s, self.approximation)
             moments = step.kind.sym("moments", s.nx * (s.nx + 3) // 2)
             y, floor = step.kind.sym("y", s.ny), step.kind.sym("floor", s.ny)
-            x, P, e, d = update(s)(*unpack(moments, s.nx), y, floor, step.row.u0, step.row.t, step.p)
-            later, cost = pack(*step(x, P)), deviance(e, d, huber)
+            x, P, e, d = correct(*unpack(moments, s.nx), y, floor, step.row.u0, step.row.t, step.p)
+            later, cost = pack(*step(x, P)), deviance(e, d, self._huber)
             if not adjoint:
                 return Kernel(step.function("filter", [moments, y, floor], [later, cost, e, d]), carried=True)
             weights = step.kind.sym("weights", moments.numel())
@@ -107,7 +144,7 @@ class Filter:
             gradients = ca.reverse([cost + ca.dot(weights, later)], [moments, step.p, step.table], [[step.kind(1)]])[0]
             return Kernel(step.function("filter_adjoint", [weights, moments, y, floor], gradients), carried=True)
 
-        return self.system.built(("filter", *self._step_key, adjoint), build)
+        return self.system.built(("filter", *self.step_key, self._huber, adjoint), build)
 
     def _start(self, adjoint: bool) -> Kernel:
         def build() -> Kernel:

@@ -6,7 +6,7 @@
   covariance uses the Jacobian halfway along.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
@@ -17,30 +17,45 @@ from casgrey.model.system import System
 from casgrey.numerics.exponential import DOUBLINGS, exponential
 from casgrey.numerics.kernel import Kernel, Lookup
 
-_MOST_EXPLICIT = 16  # substeps, beyond which the stiff scheme is cheaper
+_MOST_UNROLLED = 8  # states, beyond which a dense matrix product is faster as one operation
 
 
-class Stepping(NamedTuple):
-    """A scheme, and its steps per sample interval."""
+@dataclass(frozen=True)
+class Approximation:
+    """How a filter takes the nonlinear f and h through a Gaussian state N(x, P). This one linearises them at x.
 
-    scheme: str
-    steps: int = 1
+    Another filter overrides all three methods. Equal instances share their compiled functions.
+    """
 
-    @staticmethod
-    def first(system: System, holds: set[str], stiffness: float) -> "Stepping":
-        """The cheapest that should be stable, where `stiffness` is the fastest rate times a sample interval."""
-        if all(system.built(("exact", hold), lambda hold=hold: _is_exact(system, hold)) for hold in holds):  # type: ignore[misc]
-            return Stepping("exact")
-        if not stiffness < _MOST_EXPLICIT:
-            return Stepping("stiff")
-        return Stepping("explicit", 2 ** int(np.ceil(np.log2(max(stiffness, 1)))))
+    def drift(self, system: System) -> ca.Function:
+        """(x, P, u, t, p) -> (f, A, G G'), such that x' = f and P' = A P + P A' + G G'."""
+        s = system
+        return of_moments(s, ca.SX.sym("P", s.nx, s.nx), [s.f, s.A, s.G @ s.G.T])
 
-    def finer(self, stiffness: float) -> "Stepping":
-        """`stiffness` is infinite if the filter broke down, so that it is not known."""
-        costly = 2 * _MOST_EXPLICIT < stiffness < np.inf or 2 * stiffness > self.steps >= _MOST_EXPLICIT
-        if self.scheme == "explicit" and costly:
-            return Stepping("stiff", 2)
-        return Stepping(self.scheme, self.steps * (2 if stiffness < np.inf else 4))
+    def outputs(self, system: System) -> ca.Function:
+        """(x, P, u, t, p) -> (h, C, S), such that the readings have the mean h and the covariance C P C' + S."""
+        s = system
+        return of_moments(s, ca.SX.sym("P", s.nx, s.nx), [s.h, ca.jacobian(s.h, s.x), s.S])
+
+    def moments_of(self, system: System, values: ca.SX, P: ca.SX) -> tuple[ca.SX, ca.SX]:
+        """The means and the variances of `values`, a column in x, u, t and p."""
+        J = ca.jacobian(values, system.x)
+        # Where the state is certain, an infinite derivative, as of sqrt at zero, does not matter.
+        J = ca.horzcat(*[ca.if_else(P[i, i] > 0, J[:, i], 0) for i in range(system.nx)])
+        return values, ca.sum2((J @ P) * J)
+
+
+LINEARISED = Approximation()
+
+
+def of_moments(system: System, P: ca.SX, results: list[ca.SX]) -> ca.Function:
+    """(x, P, u, t, p) -> results."""
+    return ca.Function("of_moments", [system.x, P, system.u, system.t, system.p], results, {"cse": True})
+
+
+def is_exact(system: System, hold: str) -> bool:
+    """Whether the matrix exponential solves the model exactly, for inputs with this hold."""
+    return system.built(("exact", hold), lambda: _is_exact(system, hold))
 
 
 def _is_exact(system: System, hold: str) -> bool:
@@ -71,56 +86,64 @@ class Step:
     All are of the class `kind`: SX, unless dense matrix products would unroll into too many scalar operations.
     """
 
-    def __init__(self, system: System, scheme: str, hold: str) -> None:
+    def __init__(self, system: System, scheme: str, hold: str, approximation: Approximation = LINEARISED) -> None:
         n = system.nx
-        self.kind = kind = ca.MX if scheme == "stiff" or (scheme == "exact" and n > 8) else ca.SX
+        self.kind = kind = ca.MX if scheme == "stiff" or (scheme == "exact" and n > _MOST_UNROLLED) else ca.SX
         self.row, self.p = Row(system, hold, kind), kind.sym("p", system.np)
         self.table = kind.sym("table", (3 + (hold == "linear")) * n * n if scheme == "exact" else 0)
         self._system, self._hold = system, hold
+        self._drift = system.built(("moments' drift", approximation), lambda: approximation.drift(system))
         self._advance = {"exact": self._exact, "explicit": self._explicit, "stiff": self._stiff}[scheme]
 
     def __call__(self, x: ca.SX, P: ca.SX) -> tuple[ca.SX, ca.SX]:
-        return self._advance(x, P) if self._system.nx else (x, P)
+        return self._advance(x, P)[:2] if self._system.nx else (x, P)
+
+    def transition(self, x: ca.SX, P: ca.SX) -> ca.SX:
+        """The matrix Phi by which this step carries a small change of the state."""
+        return self._advance(x, P)[2]
 
     def function(self, name: str, arguments: list[ca.SX], results: list[ca.SX]) -> ca.Function:
         """(*arguments, row, p, table) -> results."""
         inputs = [*arguments, self.row.symbol, self.p, self.table]
         return ca.Function(name, inputs, [ca.densify(result) for result in results], {"cse": self.kind is ca.SX})
 
-    def _at(self, x: ca.SX, fraction: float) -> tuple[ca.SX, ca.SX, ca.SX]:
-        return dynamics(self._system)(x, *self.row.at(fraction), self.p)
+    def _at(self, x: ca.SX, P: ca.SX, fraction: float) -> tuple[ca.SX, ca.SX, ca.SX]:
+        return self._drift(x, P, *self.row.at(fraction), self.p)
 
-    def _exact(self, x: ca.SX, P: ca.SX) -> tuple[ca.SX, ca.SX]:
+    def _exact(self, x: ca.SX, P: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
         n = self._system.nx
         Phi, Qd, *Gamma = ca.horzsplit(ca.reshape(self.table, n, -1), n)
-        f = self._at(x, 0)[0]
-        ramp = Gamma[1] @ (self._at(x, 1)[0] - f) if self._hold == "linear" else 0
-        return x + Gamma[0] @ f + ramp, Phi @ P @ Phi.T + Qd
+        f = self._at(x, P, 0)[0]
+        ramp = Gamma[1] @ (self._at(x, P, 1)[0] - f) if self._hold == "linear" else 0
+        return x + Gamma[0] @ f + ramp, Phi @ P @ Phi.T + Qd, Phi
 
-    def _explicit(self, x: ca.SX, P: ca.SX) -> tuple[ca.SX, ca.SX]:
-        h = self.row.h
-        dx, dP, x_next, P_next = 0, 0, x, P
+    def _explicit(self, x: ca.SX, P: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
+        h, identity = self.row.h, ca.SX.eye(self._system.nx)
+        dx, dP, dPhi = 0, 0, 0 * identity
+        x_next, P_next, Phi = x, P, identity
         for fraction, weight in ((0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1, 1 / 6)):
             stage = P + fraction * h * dP
-            dx, A, Q = self._at(x + fraction * h * dx, fraction)
+            dx, A, Q = self._at(x + fraction * h * dx, stage, fraction)
             spread = A @ stage
             dP = spread + spread.T + Q
-            x_next, P_next = x_next + weight * h * dx, P_next + weight * h * dP
-        return x_next, P_next
+            dPhi = A @ (identity + fraction * h * dPhi)
+            x_next, P_next, Phi = x_next + weight * h * dx, P_next + weight * h * dP, Phi + weight * h * dPhi
+        return x_next, P_next, Phi
 
-    def _stiff(self, x: ca.SX, P: ca.SX) -> tuple[ca.SX, ca.SX]:
+    def _stiff(self, x: ca.SX, P: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
         s, h = self._system, self.row.h
         du, dt = ca.SX.sym("du", s.nu), ca.SX.sym("dt")
         change = ca.jtimes(s.f, ca.vertcat(s.u, s.t), ca.vertcat(du, dt))
         drift = ca.Function("drift", [s.x, s.u, s.t, s.p, du, dt], [change])
-        f, A, Q = self._at(x, 0)
+        f, A, Q = self._at(x, P, 0)
         ramp = drift(x, *self.row.at(0), self.p, self.row.u1 - self.row.u0, h)
-        _, _, phi1, phi2, phi3 = exponential(s.nx, 3, 30)(A * h, Q * h)
-        linear = x + h * (phi1 @ f + phi2 @ ramp)
-        x_next = linear + 2 * h * phi3 @ (self._at(linear, 1)[0] - f - A @ (linear - x) - ramp)
-        _, A, Q = self._at((x + x_next) / 2, 0.5)
+        Phi, Qd, phi1, phi2, phi3 = exponential(s.nx, 3, 30)(A * h, Q * h)
+        # A first estimate of both moments, then the mean's correction for what the linearisation left out.
+        linear, rough = x + h * (phi1 @ f + phi2 @ ramp), Phi @ P @ Phi.T + Qd
+        x_next = linear + 2 * h * phi3 @ (self._at(linear, rough, 1)[0] - f - A @ (linear - x) - ramp)
+        _, A, Q = self._at((x + x_next) / 2, (P + rough) / 2, 0.5)
         Phi, Qd, _ = exponential(s.nx, 1, 30)(A * h, Q * h)
-        return x_next, Phi @ P @ Phi.T + Qd
+        return x_next, Phi @ P @ Phi.T + Qd, Phi
 
 
 class Tables:

@@ -20,6 +20,7 @@ from casgrey.numerics.kernel import Kernel
 from casgrey.numerics.recursion import recur
 
 _TOLERANCE = 1e-9  # on the last Newton step, relative to the size of each state
+_FAINT = 1e-18  # of the largest state: below the ratio of any two that a choice of units could give
 _WINDOW = 2**18  # numbers in the matrices of the elements that are solved at once
 
 
@@ -53,6 +54,7 @@ class Trajectory(NamedTuple):
     stages: np.ndarray  # (elements, degree, nx)
     x: np.ndarray  # (samples, nx)
     dx: np.ndarray  # (samples, nx, directions)
+    slid: bool  # whether some element has no solution, because a state slides along a jump
 
 
 class Integrator:
@@ -72,11 +74,18 @@ class Integrator:
         self._cells = (i * nx + self._rows[k]) * degree * nx + j * nx + self._columns[k]
 
     def __call__(
-        self, p: np.ndarray, x0: np.ndarray, guess: np.ndarray | None, varied: np.ndarray, dx0: np.ndarray
+        self,
+        p: np.ndarray,
+        x0: np.ndarray,
+        guess: np.ndarray | None,
+        varied: np.ndarray,
+        dx0: np.ndarray,
+        patient: bool = True,
     ) -> Trajectory:
         """The trajectory from `x0`, NaN from where there is none, and its derivatives in p[varied].
 
-        `dx0` (nx, varied) are those of x0. `guess` may hold the stages for nearby parameters.
+        `dx0` (nx, varied) are those of x0. `guess` may hold the stages for nearby parameters. Unless `patient`, it
+        stops at the first window on which Newton's method fails.
         """
         count, nx = self.grid.n - 1, self.system.nx
         self.slid = False
@@ -88,9 +97,11 @@ class Integrator:
             span = slice(k, min(count, k + size))
             solved = self._newton(span, x, p, np.broadcast_to(x, stages[span].shape) if guess is None else guess[span])
             if solved is None:
-                if guess is None and span.stop == k + 1:
+                alone = span.stop == k + 1
+                if not patient or (alone and guess is None):
                     break
-                guess, size = None, max(1, (span.stop - k) // 8)
+                # A guess that fails even on one element is worse than none.
+                guess, size = None if alone else guess, max(1, (span.stop - k) // 8)
                 continue
             stages[span], inverse = solved
             if len(varied):
@@ -98,7 +109,7 @@ class Integrator:
                 inside = slice(*np.searchsorted(self.grid.samples, [k + 1, span.stop + 1]))
                 dx[inside], seeds = ends[self.grid.samples[inside] - k - 1], ends[-1]
             k, size, x = span.stop, min(2 * size, self._window), stages[span.stop - 1, -1]
-        return Trajectory(stages, np.concatenate([x0[None], stages[:, -1]])[self.grid.samples], dx)
+        return Trajectory(stages, np.concatenate([x0[None], stages[:, -1]])[self.grid.samples], dx, self.slid)
 
     def _evaluate(self, kernel: Kernel, span: slice, X: np.ndarray, p: np.ndarray) -> list[np.ndarray]:
         n = len(X) * self.degree
@@ -123,6 +134,8 @@ class Integrator:
             # States of very different sizes would mislead the pivoting.
             scale = _largest(X) + _largest(residual) * 1e-6
             scale[scale == 0] = scale.max() * 1e-6 or 1.0
+            # A state that stays at zero picks up rounding from the others, which must not become its scale.
+            scale = np.maximum(scale, _FAINT * scale.max())
             try:
                 inverse = self._invert(hA * (scale[self._columns] / scale[self._rows]), scale)
             except np.linalg.LinAlgError:

@@ -1,4 +1,4 @@
-"""Draw paths of the stochastic model, and readings of them."""
+"""Draw paths of the stochastic model."""
 
 import casadi as ca
 import numpy as np
@@ -8,8 +8,6 @@ from casgrey.dynamics.moments import Step, Tables
 from casgrey.model.system import System
 from casgrey.numerics.gaussian import square_root, unpack
 from casgrey.numerics.kernel import Kernel
-
-SUBSTEPS = 16  # the fewest per sample interval for a nonlinear model, whose path is Gaussian only over a short step
 
 
 class Sampler:
@@ -40,17 +38,3 @@ class Sampler:
         x0 = self._first(1, moments, xi[0])[0]
         path = self._path(self.grid.n, x0[0], xi[1:], self.grid.rows, p, self._tables(p))[0]
         return np.concatenate([x0, path[:-1]])
-
-
-def measure(
-    system: System, x: np.ndarray, u: np.ndarray, t: np.ndarray, p: np.ndarray, rng: np.random.Generator | None
-) -> np.ndarray:
-    """The outputs (n, ny) at the states `x`: with their measurement noise, if there is an `rng`."""
-
-    def build() -> Kernel:
-        s, eta = system, ca.SX.sym("eta", system.ny)
-        y = s.h if rng is None else s.h + square_root(s.S) @ eta
-        return Kernel(ca.Function("measure", [s.x, s.u, s.t, s.p, eta], [ca.densify(y)]))
-
-    eta = np.zeros(system.ny) if rng is None else rng.standard_normal((len(t), system.ny))
-    return system.built(("measure", rng is None), build)(len(t), x, u, t[:, None], p, eta)[0]

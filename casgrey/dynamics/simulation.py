@@ -14,9 +14,11 @@ from casgrey.dynamics import checks
 from casgrey.dynamics.experiment import Experiment, as_model
 from casgrey.dynamics.integration import integrate
 from casgrey.dynamics.kalman import initial_state
-from casgrey.dynamics.moments import Stepping, stiffness
+from casgrey.dynamics.moments import is_exact
+from casgrey.dynamics.noisy_steps import accurate_sampler
 from casgrey.dynamics.parameters import Parameters
-from casgrey.dynamics.sampling import SUBSTEPS, Sampler, measure
+from casgrey.dynamics.readings import measure
+from casgrey.dynamics.sampling import Sampler
 from casgrey.errors import ModelError, listing
 from casgrey.model.graph import column, mentioned
 from casgrey.model.model import Model
@@ -95,21 +97,11 @@ def trajectory(
     if not s.nx or not np.isfinite(x0).all():
         return np.tile(x0, (len(experiment.times), 1))
     moments = np.concatenate([x0, np.zeros(s.nx * (s.nx + 1) // 2)])
-    if Stepping.first(s, {grid.hold}, 0.0).scheme == "exact":
+    if is_exact(s, grid.hold):
         return Sampler(s, grid, "exact")(p, moments, rng)
-    smooth = integrate(s, grids, p, x0)
     if rng is None or not _diffuses(s, p):
-        return smooth
-    # The steps must follow the noise-free path closely before they are trusted with noise.
-    rate = stiffness(s, grid, grid.samples[:: 1 + grid.n // 100], smooth[:: 1 + grid.n // 100], p)
-    stepping = Stepping("explicit" if rate < SUBSTEPS else "stiff", SUBSTEPS)
-    while True:
-        sampler = Sampler(s, experiment.grid_for(s, p, stepping), stepping.scheme)
-        error = np.abs(sampler(p, moments, None) - smooth)[:200]
-        close = (error <= 1e-4 * np.abs(smooth[:200]).max(axis=0) + 1e-300).all()
-        if close or stepping.steps >= 256 or sampler.grid.n > 2e6 or not np.isfinite(smooth).all():
-            return sampler(p, moments, rng)
-        stepping = stepping.finer(rate)
+        return integrate(s, grids, p, x0)
+    return accurate_sampler(s, experiment, p)(p, moments, rng)
 
 
 def _diffuses(s: System, p: np.ndarray) -> bool:

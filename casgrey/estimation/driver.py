@@ -1,155 +1,189 @@
 """Carry a fit from its start values to its verdict, whatever the method."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from time import perf_counter
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from casgrey import progress
-from casgrey.data.alignment import beside
+from casgrey import deadline
 from casgrey.dynamics import checks
-from casgrey.errors import ModelError
-from casgrey.estimation import guesses, refinement, search
+from casgrey.estimation import evidence, multistart, refinement, search, sightings
 from casgrey.estimation.choice import Choice
 from casgrey.estimation.method import Method
+from casgrey.estimation.objective import evaluate
 from casgrey.estimation.problem import Problem
-from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit
 from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import FitWarning, Solution
+from casgrey.estimation.starting import explain, prepare
+
+_RESUMPTIONS = 3  # of a descent whose convergence the Hessian belies
+_LOWER = 0.005  # in log L: by how much a point that was passed must beat the optimum, for the fit to go back to it
 
 
-def estimate(
-    setup: Setup,
-    method: Method,
-    choice: Choice,
-    starts: int = 1,
-    seed: int | None = None,
-    workers: Any = 1,
-    limit: int | None = None,
-    began: float | None = None,
-) -> Fit:
-    began = perf_counter() if began is None else began
-    with np.errstate(all="ignore"):
-        problem, start = prepare(setup, method, choice)
-        if limit is not None:
-            problem.limit = limit
-            solution = problem.solve(guesses.level_noise(problem, start), refinement.FINE)
-            if not solution.converged:
-                return conclude(problem, solution, choice.warnings, began)
-        solution = search.explore(problem, start)
-        if (found := problem.alternative(start)) and search.better(solution, found[1]) is not solution:
-            problem, solution = found
-        if starts > 1:
-            from casgrey.estimation.multistart import best_of
+@dataclass(frozen=True)
+class RandomStarts:
+    """How many starts to search from, all but one of them random; their `seed`; and the `workers` to run them on."""
 
-            solution = best_of(problem, start, solution, starts - 1, seed, workers)
-        return finish(problem, solution, choice.warnings, began)
+    count: int = 1
+    seed: int | None = None
+    workers: Any = 1
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a fit. `best_so_far()` gives the unfinished Fit."""
+
+    def __init__(self, best_so_far: Callable[[], Fit]) -> None:
+        super().__init__()
+        self.best_so_far = best_so_far
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return KeyboardInterrupt, ()
 
 
 @np.errstate(all="ignore")
-def prepare(setup: Setup, method: Method, choice: Choice) -> tuple[Problem, Solution]:
-    """The problem, and a start at which its criterion is finite."""
-    candidates = guesses.from_data(setup, choice.values, (choice.free & ~choice.given) | np.isnan(choice.values))
-    first = problem = method.problem(setup, candidates[0])
-    candidates = [problem.guess(values) for values in candidates]
-    for retry in range(problem.retries):
-        scores = np.nan_to_num([problem.value(values) for values in candidates], nan=np.inf, posinf=np.inf)
-        start = guesses.complete(problem, candidates[int(np.argmin(scores))], choice.free)
-        value, gradient = problem.gradient(start.values, start.free)
-        if np.isfinite(value + gradient.sum()):
-            return problem, start
-        if problem is first:
-            failure = _explain(problem, start.values)
-            if failure.kind is checks.FailureKind.NOT_FINITE_AT_START:
-                break
-            if np.isfinite(value) and failure.kind is not checks.FailureKind.NOT_FINITE_LATER:
-                return problem, start  # a simulation without useful slopes, which the search can get around
-            origin = start
-        finer = problem.finer(start.values) if problem.adjustable and problem.nobs * 4**retry < 3e7 else None
-        if finer is None:
-            break
-        problem = finer
-    if failure.kind is not checks.FailureKind.NOT_FINITE_AT_START and choice.free.any():
-        for values in search.other_starts(first, origin):
-            for either in (first, problem):
-                if np.isfinite(either.value(values)):
-                    return either, replace(origin, values=values)
-            if (found := first.alternative(origin)) and found[1].converged:
-                return found
-    raise ModelError(failure.message)
+def estimate(
+    setup: Setup, method: Method, choice: Choice, starts: RandomStarts | None = None, began: float | None = None
+) -> Fit:
+    """The Fit of the parameters that `choice` frees. `began` is when its time began to count, by `perf_counter`."""
+    began = time.perf_counter() if began is None else began
+    limit = setup.options.time_limit
+    end = np.inf if limit is None else time.time() + limit - (time.perf_counter() - began)
+    with sightings.recording() as seen:
+        try:
+            with deadline.ending_at(end):
+                problem, start = prepare(setup, method, choice)
+        except deadline.OutOfTime:  # even so, the result needs one point at which the criterion is known
+            problem, start = prepare(setup.with_options(restarts=False), method, choice)
+
+        def unfinished(kind: str, reason: str) -> Fit:
+            warning = FitWarning(kind, tuple(setup.parameters.named(start.free)), reason)
+            return _unfinished(problem, start, seen, [warning, *choice.warnings], began)
+
+        try:
+            with deadline.ending_at(end):
+                return _search(problem, start, starts or RandomStarts(), choice.warnings, began)
+        except deadline.OutOfTime:
+            return unfinished(
+                "time_limit",
+                f"The fit is unfinished: it reached its time limit of {limit:g} s. These are the best values so far. "
+                "Raise time_limit, or fit again with these values as start=.",
+            )
+        except KeyboardInterrupt:
+            reason = "The fit is unfinished: it was interrupted. These are the best values so far."
+            raise Interrupted(lambda: unfinished("interrupted", reason)) from None
 
 
-def _explain(problem: Problem, values: np.ndarray) -> checks.Failure:
-    states = problem.states(values) or [None] * len(problem.experiments)  # type: ignore[list-item]
-    e, d = problem.innovations(values)
-    edges = np.cumsum([seen.sum() for seen in problem.seen])
-    k = int(np.searchsorted(edges, np.argmin(np.isfinite(e**2 / d + np.log(d))), "right"))
-    failure = checks.explain(problem.system, problem.experiments[k], values[problem.parameters.slots[k]], states[k])
-    if len(edges) == 1:
-        return failure
-    return replace(failure, message=f"In the experiment '{problem.experiments[k].name}': {failure.message}")
+def _search(problem: Problem, start: Solution, starts: RandomStarts, warnings: list[FitWarning], began: float) -> Fit:
+    try:
+        solution = search.explore(problem, start)
+    except search.RestartsCutShort as cut:
+        message = (
+            "This may be a local optimum, but the time limit left no time to try all the other starts. "
+            "Raise time_limit to try them."
+        )
+        return finish(problem, cut.best, [FitWarning("time_limit", (), message), *warnings], began)
+    if (found := problem.alternative(start)) and search.better(solution, found[1]) is not solution:
+        problem, solution = found
+    if starts.count > 1:
+        solution = multistart.best_of(problem, start, solution, starts.count - 1, starts.seed, starts.workers)
+    if problem.setup.options.max_iterations is not None and not solution.converged:
+        problem.adapt(solution.values)
+        return conclude(problem, solution, warnings, began)  # to finish it would be to exceed the cap
+    return finish(problem, solution, warnings, began)
 
 
+@np.errstate(all="ignore")
 def finish(
     problem: Problem, solution: Solution, warnings: Sequence[FitWarning] = (), began: float | None = None
 ) -> Fit:
-    """The Fit from a solution near the optimum: converged tightly, on a grid that has been checked."""
-    began = perf_counter() if began is None else began
-    with np.errstate(all="ignore"):
-        problem, solution, coarse = refinement.refine(problem, solution)
-        return conclude(problem, solution, [*warnings, *coarse, *search.misfit(problem, solution)], began, retries=3)
+    """The Fit from a solution near the optimum: converged tightly, on a mesh that has been checked."""
+    began = time.perf_counter() if began is None else began
+    refined = refinement.refine(problem, solution)
+    if (lower := _passed_lower(refined.problem, refined.solution)) is not None:
+        again = refinement.refine(refined.problem, lower)
+        refined = again if again.solution.objective < refined.solution.objective else refined
+    problem, solution = refined.problem, refined.solution
+    problem.adapt(solution.values)
+    warnings = [*warnings, *refined.warnings, *evidence.misfit(problem, solution)]
+    return conclude(problem, solution, warnings, began, _RESUMPTIONS, refined.certified)
 
 
+def _passed_lower(problem: Problem, solution: Solution) -> Solution | None:
+    """A point that the search passed, and that is lower than `solution` on this problem's mesh too."""
+    for sighting in sightings.so_far() if problem.stationary else []:
+        if sighting.objective < solution.objective - _LOWER:
+            other = replace(solution, values=sighting.values, converged=False, curvature=None)
+            if (objective := evaluate(problem, other)) < solution.objective - _LOWER:
+                return replace(other, objective=objective)
+    return None
+
+
+@np.errstate(all="ignore")
 def conclude(
-    problem: Problem, solution: Solution, warnings: Sequence[FitWarning], began: float, retries: int = 0
+    problem: Problem,
+    solution: Solution,
+    warnings: Sequence[FitWarning],
+    began: float,
+    resumptions: int = 0,
+    certified: bool = True,
 ) -> Fit:
-    """The Fit at a solution as it stands. If the Hessian belies its convergence, it resumes `retries` times."""
-    with np.errstate(all="ignore"):
-        checked, covariance, doubts = problem.assess(solution)
-        if retries and not checked.converged:
-            again = problem.solve(checked, refinement.FINE)
-            again = replace(again, iterations=solution.iterations + again.iterations)
-            return conclude(problem, again, warnings, began, retries - 1)
-        values, table = checked.values, problem.parameters
-        if not np.isfinite(problem.value(values)):  # Newton's method may have got here only from nearby states
-            checked, covariance = replace(checked, converged=False), np.full_like(covariance, np.nan)
-            message = f"The search ended at values that cannot be simulated. {_explain(problem, values).message}"
-            doubts = [FitWarning("not_converged", tuple(table.named(checked.free)), message)]
-        elif not checked.converged:
-            message = (
-                f"The search stopped after {checked.iterations} iterations, short of an optimum. Start nearer to the "
-                "truth, bound or fix some parameters, or try starts=10."
-            )
-            doubts.insert(0, FitWarning("not_converged", tuple(table.named(checked.free)), message))
-        doubts += broken_conditions(problem, values)
-        return Fit._of(problem, checked, covariance, (*doubts, *warnings), perf_counter() - began)
+    """The Fit at a solution as it stands. If the Hessian belies its convergence, the descent is resumed.
+
+    Unless the mesh is `certified`, the fit does not count as converged: one of the `warnings` says why.
+    """
+    checked, covariance, doubts = problem.assess(solution)
+    for _ in range(resumptions):
+        if checked.converged:
+            break
+        again = problem.solve(checked, refinement.FINE)
+        checked, covariance, doubts = problem.assess(replace(again, iterations=checked.iterations + again.iterations))
+    values, names = checked.values, tuple(problem.parameters.named(checked.free))
+    if not np.isfinite(problem.value(values)):  # Newton's method may have got here only from nearby states
+        checked, covariance = replace(checked, converged=False), np.full_like(covariance, np.nan)
+        message = f"The search ended at values that cannot be simulated. {explain(problem, values).message}"
+        doubts = [FitWarning("not_converged", names, message)]
+    elif not checked.converged:
+        doubts.insert(0, FitWarning("not_converged", names, _stopped_short(problem, checked)))
+    elif not certified:
+        checked = replace(checked, converged=False)
+        message = "The search found an optimum, but the model cannot be integrated accurately enough to confirm it."
+        doubts.insert(0, FitWarning("not_converged", names, message))
+    doubts += broken_conditions(problem, values)
+    return Fit._of(problem, checked, covariance, (*doubts, *warnings), time.perf_counter() - began)
+
+
+def _stopped_short(problem: Problem, solution: Solution) -> str:
+    options = problem.setup.options
+    remedy = "Start nearer to the truth, bound or fix some parameters, or try starts=10."
+    if options.max_iterations is not None and solution.iterations >= options.max_iterations:
+        remedy = "Raise max_iterations, or start nearer to the truth."
+    elif options.solver == "ipopt" and options.solver_options:
+        remedy = f"Check solver_options. {remedy}"
+    return f"The search stopped after {solution.iterations} iterations, short of an optimum. {remedy}"
+
+
+@np.errstate(all="ignore")
+def _unfinished(
+    problem: Problem, start: Solution, seen: sightings.Sightings, warnings: list[FitWarning], began: float
+) -> Fit:
+    """The Fit at the best point so far. Away from an optimum, standard errors would mean nothing."""
+    solver = "ipopt" if problem.setup.options.solver == "ipopt" else "scoring"
+    start = replace(start, converged=False, iterations=seen.steps, curvature=None, solver=solver)
+    points = [replace(start, values=sighting.values) for sighting in seen] or [start]
+    best = min((replace(point, objective=evaluate(problem, point)) for point in points), key=lambda one: one.objective)
+    problem.adapt(best.values)
+    covariance = np.full((start.free.sum(), start.free.sum()), np.nan)
+    return Fit._of(problem, best, covariance, tuple(warnings), time.perf_counter() - began)
 
 
 def broken_conditions(problem: Problem, values: np.ndarray) -> list[FitWarning]:
+    """A warning for each of the model's own conditions that fails somewhere along the fitted states."""
     paths = (problem.states(values) or []) if problem.system.requirements else []
     return [
         FitWarning("condition", (), message)
         for experiment, p, x in zip(problem.experiments, values[problem.parameters.slots], paths, strict=False)
         for message in checks.broken(problem.system, experiment, p, x)
     ]
-
-
-def refit(old: Fit, data: Any) -> Fit:
-    """The data takes the old unit of time, but counts from its own first row, as in any fit."""
-    data = beside([experiment.data._replace(origin=None) for experiment in record_of(old).setup.experiments], data)
-    setup = Setup.of(old.model, data, old.method, old.outputs)
-    values, free = carry_over(old, setup)
-    given = (setup.parameters.kinds != "start") & ~(free & (values == 0))
-    with progress.reporting(f"Fitting {old.model.name}"):
-        return estimate(setup, old.method, Choice(values, free, given, []))
-
-
-def carry_over(old: Fit, setup: Setup) -> tuple[np.ndarray, np.ndarray]:
-    """A fit's values and free choice for other experiments. A new one takes after the first of the old."""
-    before, table = record_of(old).setup.parameters, setup.parameters
-    places = {(base, owner): i for i, (base, owner) in enumerate(zip(before.bases, before.owners, strict=True))}
-    sources = [places.get(key, before.bases.index(key[0])) for key in zip(table.bases, table.owners, strict=True)]
-    return record_of(old).solution.values[sources], record_of(old).solution.free[sources]

@@ -5,10 +5,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from enum import Enum
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from casgrey.dynamics.mesh import Mesh
 from casgrey.model.declarations import Parameter
 from casgrey.model.system import System
 
@@ -57,7 +58,7 @@ class Method(ABC):
     traits: ClassVar[Traits]
 
     @abstractmethod
-    def problem(self, setup: "Setup", values: np.ndarray, mesh: Any = None) -> "Problem":
+    def problem(self, setup: "Setup", values: np.ndarray, mesh: Mesh | None = None) -> "Problem":
         """This method's criterion on `setup`. For casgrey's own use.
 
         Args:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from casgrey.estimation import guesses, search
-from casgrey.estimation.descent import ROUGH
+from casgrey import deadline
+from casgrey.estimation import search, sightings
 from casgrey.estimation.problem import Problem
 from casgrey.estimation.solution import Solution
 from casgrey.workers import seeds
@@ -18,31 +18,41 @@ _DRAWS = 10  # for a start at which the model has a solution
 
 @dataclass(frozen=True)
 class _Starts:
+    """A task for a worker: the optimum from one random start. `end` is the fit's deadline."""
+
     problem: Problem
     start: Solution
     seed: int
-    limit: int
+    end: float
 
     def __call__(self, number: int) -> Solution | Failure:
-        problem, rng = self.problem.afresh(), seeds.stream(self.seed, number)
-        problem.limit = self.limit
-        for _ in range(_DRAWS):
-            other = replace(self.start, values=search.scatter(problem, self.start, rng))
-            if np.isfinite(problem.value(other.values)):
-                return problem.solve(guesses.level_noise(problem, other), ROUGH)
+        rng = seeds.stream(self.seed, number)
+        try:
+            with deadline.ending_at(self.end), np.errstate(all="ignore"):
+                deadline.check()
+                problem = self.problem.afresh()
+                for _ in range(_DRAWS):
+                    found = search.attempt(problem, self.start, search.scatter(problem, self.start, rng))
+                    if np.isfinite(found.objective):
+                        return found
+        except deadline.OutOfTime:
+            return Failure("The time limit was reached.")
         return Failure("The model has no solution at this start.")
 
 
 def best_of(problem: Problem, start: Solution, best: Solution, count: int, seed: int | None, workers: Any) -> Solution:
     """`best`, or a better optimum from one of `count` starts scattered around `start`."""
     found: dict[int, Solution | Failure] = {}
-    job = _Starts(problem, start, seeds.as_seed(seed), problem.limit)
-    run(job, range(count), found.__setitem__, workers=workers, count=count, title="Starts")
+    job = _Starts(problem, replace(start, solver=""), seeds.as_seed(seed), deadline.end())
+
+    def keep(number: int, result: Solution | Failure) -> None:
+        found[number] = result
+        if isinstance(result, Solution):  # at once, so that Ctrl-C does not lose it
+            sightings.add(type(problem), result.objective, result.values)
+
+    run(job, range(count), keep, workers=workers, count=count, title="Starts")
+    deadline.check()
     for _, other in sorted(found.items()):
-        if isinstance(other, Failure) or not np.isfinite(other.objective):
-            continue
-        if not other.converged and other.objective < best.objective:
-            other = problem.afresh().solve(other, ROUGH)
-        if other.converged or not best.converged:
+        if isinstance(other, Solution):
             best = search.better(best, other)
     return best

@@ -5,31 +5,47 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from casgrey import deadline, progress
+from casgrey.estimation import differences, sightings
 from casgrey.estimation.solution import Solution
 
 if TYPE_CHECKING:
     from casgrey.estimation.problem import Problem
 
+_NEAR_ZERO = 1e-7  # of its size: below this, a positive parameter stops moving by factors, so that it can reach zero
+_STRAIGHT = 1e3  # a unit so many times a parameter's size leaves its coordinate linear
+# Steps in z for differences. Each balances its truncation error against the rounding of the criterion.
+_ONE_SIDED, _CENTRAL, _IN_TIMING = 1e-6, 1e-4, 1e-6
+
 
 class Objective:
-    """The free parameters of `start` as p = unit sinh(z / gain): linear below the unit, logarithmic above it.
+    """The free parameters of `start` as p = unit sinh(z / stretch): linear below the unit, logarithmic above it.
 
     A `positive` parameter has a tiny unit, so that it moves by factors and can still reach zero. A parameter that is
-    already a logarithm has a large unit and gain, so that it moves as it is.
+    already a logarithm has a large unit and stretch, so that it moves as it is. `z`, `lower` and `upper` are the
+    coordinates of the start and of the bounds.
     """
 
     def __init__(self, problem: "Problem", start: Solution) -> None:
         self.problem, self.start, self.free, self.jointly = problem, start, start.free, problem.jointly
         table, free = problem.parameters, start.free
         values, typical, logarithm = start.values[free], start.typical[free], table.logarithms[free]
+        is_start, is_gain = table.kinds[free] == "start", table.kinds[free] == "gain"
         self._lowest, self._highest = table.lower[free], table.upper[free]
-        self.positive = (self._lowest >= 0) & (table.kinds[free] != "start") & ~logarithm
+        self._timing = problem.timing[free]
+        # The time of a switch counts from an origin that means nothing, so it moves by shares of the record.
+        is_moment = self._timing & problem.is_moment(start.values)[free]
+        self.positive = (self._lowest >= 0) & ~is_start & ~logarithm & ~is_moment
+
         smallest = np.where(values > 0, np.minimum(values, typical), typical)
-        signed = np.where(table.kinds[free] == "start", typical, 0.3 * typical)
-        self.unit = np.where(logarithm, 1e3, np.where(self.positive, 1e-7 * smallest, signed))
-        straight = table.kinds[free] == "gain"  # a predictor's gains lie along narrow valleys, which sinh would bend
-        self.unit = np.where(straight, 1e3 * typical, self.unit)
-        self.gain = np.where(logarithm | straight, 1e3, 1.0)
+        self.unit = np.where(self.positive, _NEAR_ZERO * smallest, np.where(is_start, typical, 0.3 * typical))
+        self.unit = np.where(logarithm, _STRAIGHT, self.unit)
+        # A predictor's gains lie along narrow valleys, which sinh would bend.
+        self.unit = np.where(is_gain, _STRAIGHT * typical, self.unit)
+        self.stretch = np.where(logarithm | is_gain, _STRAIGHT, 1.0)
+        if is_moment.any():
+            self.unit[is_moment] = _STRAIGHT * np.abs(values[is_moment])
+            self.stretch[is_moment] = self.unit[is_moment] / (0.3 * problem.duration)
         self.lower, self.upper, self.z = (self.coordinates(p) for p in (self._lowest, self._highest, values))
         self._W, self._b = table.prior(free)
 
@@ -43,12 +59,17 @@ class Objective:
         other._W, other._b = self._W, self._b
         return other
 
+    @property
+    def prior(self) -> tuple[np.ndarray, np.ndarray]:
+        """W and b, such that the priors add |W values - b|^2 / 2."""
+        return self._W, self._b
+
     def coordinates(self, p: np.ndarray) -> np.ndarray:
-        return self.gain * np.arcsinh(p / self.unit)
+        return self.stretch * np.arcsinh(p / self.unit)
 
     def values(self, z: np.ndarray) -> np.ndarray:
         """All parameters. Those at a bound, or still at their start, are exactly there."""
-        p = np.minimum(np.maximum(self.unit * np.sinh(z / self.gain), self._lowest), self._highest)
+        p = np.minimum(np.maximum(self.unit * np.sinh(z / self.stretch), self._lowest), self._highest)
         p = np.where(z <= self.lower, self._lowest, np.where(z >= self.upper, self._highest, p))
         values = self.start.values.copy()
         values[self.free] = np.where(z == self.z, values[self.free], p)
@@ -56,22 +77,60 @@ class Objective:
 
     def slope(self, z: np.ndarray) -> np.ndarray:
         """dp / dz."""
-        return self.unit / self.gain * np.cosh(z / self.gain)
+        return self.unit / self.stretch * np.cosh(z / self.stretch)
 
     def value(self, z: np.ndarray) -> float:
+        """On the problem's present mesh. Infinite where the model has no solution."""
+        deadline.check()
         values = self.values(z)
         value = self.problem.value(values) + np.sum((self._W @ values - self._b) ** 2) / 2
         return float(value) if np.isfinite(value) else np.inf
 
+    def adapt(self, z: np.ndarray) -> bool:
+        return self.problem.adapt(self.values(z))
+
+    def accurate_value(self, z: np.ndarray) -> float:
+        self.adapt(z)
+        return self.value(z)
+
+    def accept(self, z: np.ndarray, value: float) -> None:
+        sightings.add(type(self.problem), value, self.values(z))
+        progress.step(value)
+
     def gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        deadline.check()
         values = self.values(z)
+        # Derivatives do not see a switch move. These come first, so that the problem is left at z.
+        timing = [self._difference(z, i) for i in np.flatnonzero(self._timing).tolist()]
         value, gradient = self.problem.gradient(values, self.free)
         excess = self._W @ values - self._b
-        return value + excess @ excess / 2, (gradient + excess @ self._W[:, self.free]) * self.slope(z)
+        gradient = (gradient + excess @ self._W[:, self.free]) * self.slope(z)
+        gradient[self._timing] = timing
+        return value + excess @ excess / 2, gradient
+
+    def _difference(self, z: np.ndarray, i: int) -> float:
+        """The derivative in z[i], by a central difference within the bounds."""
+        above, below = z.copy(), z.copy()
+        size = self._steps(z, _IN_TIMING)[i]
+        above[i], below[i] = min(z[i] + size, self.upper[i]), max(z[i] - size, self.lower[i])
+        distance = (self.values(above) - self.values(below))[self.free][i] / self.slope(z)[i]
+        return (self.value(above) - self.value(below)) / distance
+
+    def _steps(self, z: np.ndarray, size: float) -> np.ndarray:
+        """Steps of that `size` in z, or longer where the parameter is so large that rounding would swallow them."""
+        return np.maximum(size, 1e-13 * np.abs(self.values(z)[self.free]) / self.slope(z))
 
     def jacobian(self, z: np.ndarray, central: bool = False) -> np.ndarray:
-        slope = self.slope(z)
-        J = self.problem.jacobian(self.values(z), self.free, slope * (1e-4 if central else 1e-6), central)
+        """J such that J'J is the information in z: the problem's rows, and below them the priors'."""
+        slope, values = self.slope(z), self.values(z)
+        steps = slope * self._steps(z, _CENTRAL if central else _ONE_SIDED)
+        J = self.problem.jacobian(values, self.free, steps, central)
+        if self._timing.any():
+            moved = differences.jacobian(
+                self.problem, values, self.free & self.problem.timing, steps[self._timing], True
+            )
+            rows = 2 * self.problem.nobs if len(J) == 2 * self.problem.nobs else self.problem.nobs
+            J[:rows, self._timing] = moved[:rows]
         J = np.concatenate([J, self._W[:, self.free]]) if len(self._W) else J
         J *= slope
         return J if np.isfinite(J.sum()) else np.nan_to_num(J, nan=0, posinf=0, neginf=0)
@@ -80,7 +139,13 @@ class Objective:
         J = self.jacobian(z)
         return np.clip(np.nan_to_num(J.T @ J), -1e200, 1e200)
 
+    def prior_information(self, z: np.ndarray) -> np.ndarray:
+        """The priors' share of `information`."""
+        J = self._W[:, self.free] * self.slope(z)
+        return J.T @ J
+
     def known_curvature(self) -> np.ndarray | None:
+        """The start's estimate of the Hessian in z, if it has one for all these parameters."""
         if self.start.curvature is None:
             return None
         slope = self.slope(self.z)
@@ -88,8 +153,15 @@ class Objective:
         return H if np.isfinite(H).all() else None
 
     def solution(self, z: np.ndarray, value: float, H: np.ndarray | None) -> Solution:
+        """The start, moved to z, where the objective is `value` and its Hessian in z about H."""
         curvature = None
         if H is not None:
             curvature = np.full((len(self.free), len(self.free)), np.nan)
             curvature[np.ix_(self.free, self.free)] = H / np.outer(self.slope(z), self.slope(z))
         return replace(self.start, values=self.values(z), objective=value, curvature=curvature)
+
+
+def evaluate(problem: "Problem", solution: Solution) -> float:
+    """The objective at the values of `solution`, on a mesh that is accurate there."""
+    surface = Objective(problem, solution)
+    return surface.accurate_value(surface.z)

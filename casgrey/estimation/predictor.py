@@ -12,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from casgrey.dynamics.experiment import Experiment
+from casgrey.dynamics.moments import LINEARISED, Approximation
 from casgrey.model.graph import column
 from casgrey.model.system import System
 from casgrey.numerics.gaussian import unpack
@@ -24,7 +25,8 @@ class Predictor(ABC):
     `noise` (ny,) replaces the model's measurement variances, for a method that estimates its own.
     """
 
-    diffuses = False  # whether there is process noise, so that readings bear on the state.
+    diffuses = False  # whether there is process noise, so that readings bear on the state
+    approximation: Approximation = LINEARISED  # how the moments of the states give those of other variables
 
     def __init__(self, system: System, experiment: Experiment, p: np.ndarray, noise: np.ndarray | None = None) -> None:
         self.system, self.experiment, self.p, self.noise = system, experiment, p, noise
@@ -57,18 +59,17 @@ class Predictor(ABC):
         s, run = self.system, self.experiment
 
         def build() -> Kernel:
-            P = ca.SX.sym("P", moments.shape[1] - s.nx)
+            packed = ca.SX.sym("P", moments.shape[1] - s.nx)
             values = column([s.variables[name] for name in names])
-            J, variances = ca.jacobian(values, s.x), ca.SX(len(names), 1)
-            if P.numel():
-                # Where the state is certain, an infinite slope, as of sqrt at zero, does not matter.
-                covariance = unpack(ca.vertcat(s.x, P), s.nx)[1]
-                J = ca.horzcat(*[ca.if_else(covariance[i, i] > 0, J[:, i], 0) for i in range(s.nx)])
-                variances = ca.sum2((J @ covariance) * J)
-            results = [ca.densify(part) for part in (values, variances, ca.diag(s.S))]
-            return Kernel(ca.Function("describe", [ca.vertcat(s.x, P), s.u, s.t, s.p], results, {"cse": True}))
+            results = [values, ca.SX(len(names), 1), ca.diag(s.S)]
+            if packed.numel():
+                P = unpack(ca.vertcat(s.x, packed), s.nx)[1]
+                results[:2] = self.approximation.moments_of(s, values, P)
+                results[2] = self.approximation.moments_of(s, ca.diag(s.S), P)[0]
+            arguments = [ca.vertcat(s.x, packed), s.u, s.t, s.p]
+            return Kernel(ca.Function("describe", arguments, [ca.densify(part) for part in results], {"cse": True}))
 
-        kernel = s.built(("describe", tuple(names), moments.shape[1]), build)
+        kernel = s.built(("describe", tuple(names), moments.shape[1], self.approximation), build)
         means, variances, S = kernel(len(moments), moments, run.u[rows], run.times[rows, None], self.p)
         variances = np.maximum(variances, 0)
         if noisy:

@@ -8,55 +8,68 @@ selection step or a replicate rebuilds nothing.
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from casgrey.dynamics.experiment import Experiment
+from casgrey.dynamics.mesh import Mesh
 from casgrey.dynamics.parameters import Parameters
-from casgrey.estimation import descent, uncertainty
+from casgrey.dynamics.switching import conditions
+from casgrey.estimation import descent, differences, uncertainty
 from casgrey.estimation.method import Method
 from casgrey.estimation.predictor import Predictor
 from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import FitWarning, Solution
 
+_ITERATIONS = 500  # of one descent, unless the user sets them
+# The variance floor, as shares of the readings' variance and of their mean square: 1e-7 of their spread, and 1e-11 of
+# their size. That is above rounding, and far below any real sensor's noise.
+_FLOOR_OF_VARIANCE, _FLOOR_OF_SQUARE = 1e-14, 1e-22
+
 
 class Problem(ABC):
-    """One method's criterion on one Setup. `values` always holds all parameters, and `free` is a mask over them.
+    """`values` always holds all parameters, and `free` is a mask over them.
 
-    `mesh` says how finely time is cut, in a form that JSON can hold. Values at which the model has no solution
-    give NaN or infinity, never an exception.
+    Values at which the model has no solution give NaN or infinity, never an exception. A method must write the five
+    abstract methods, and `adapt` and `finer` if it steps through time. The rest have defaults.
+
+    Attributes:
+        mesh: the settings from which `Method.problem` builds this problem again.
+        seen: for each experiment, (n, ny): which readings are present.
+        floor: (ny,), added to each variance so that noise-free data have a likelihood.
+        timing: which parameters set the time of a switch. `gradient` and `jacobian` need not be right in those.
+        limit, rival: the most iterations of one descent, and an objective that it must have a prospect of beating.
     """
 
-    mesh: Any = None
     adjustable = True  # false if the user set the mesh
     stationary = True  # false if `solve` finds something other than a minimum of `value`
-    strayed: np.ndarray | None = None  # values at which `restarts` found a trajectory that `value` cannot follow
     jointly = False  # true if `gradient` cannot reuse the work of `value`
-    retries = 8  # ever finer grids on which to try a start that has no solution
-    doublings = 8  # of the grid, at most
-    patience = 10**9  # iterations from the first start, after which `restarts` gets its turn
-    limit = 500  # iterations of one descent
+    sensitivities_resolved_separately = True  # false if `jacobian` is too rough to compare between two meshes
+    retries = 0  # ever finer meshes on which to try a start that has no solution, where `adapt` cannot tell
+    doublings = 8  # of the mesh, at most
+    patience = 10**9  # iterations from the first start, after which `restarts` gets its turn if the fit is still poor
+    unreachable: np.ndarray | None = None  # values at which `restarts` found a trajectory that `value` cannot follow
     fitted_noise: np.ndarray | None = None  # on new data: the `noise` of the fit, which these readings must not change
 
-    def __init__(self, method: Method, setup: Setup, values: np.ndarray) -> None:
-        self.method, self.setup, self._built_for = method, setup, values
+    def __init__(self, method: Method, setup: Setup, values: np.ndarray, mesh: Mesh) -> None:
+        self.method, self.setup, self._built_for, self.mesh = method, setup, values, mesh
         self.system, self.experiments, self.parameters = setup.system, setup.experiments, setup.parameters
         self.seen = [~np.isnan(experiment.y) for experiment in self.experiments]
+        self.rows = sum(len(experiment.times) for experiment in self.experiments)
         self.nobs = int(sum(seen.sum() for seen in self.seen))
-        # Added to each variance, so that noise-free data have a likelihood: far below any real sensor's noise.
         y = np.concatenate([experiment.y for experiment in self.experiments])
-        readings = [column[~np.isnan(column)] for column in y.T]
-        floor = [1e-14 * r.var() + 1e-22 * np.mean(r**2) if len(r) else 0.0 for r in readings]
-        self.floor = np.array([variance or 1e-30 for variance in floor])
+        self.floor = np.array([_variance_floor(column[~np.isnan(column)]) for column in y.T])
+        self.timing = np.zeros(len(self.parameters), dtype=bool)
+        for experiment, slots in zip(self.experiments, self.parameters.slots, strict=True):
+            if (watched := conditions(self.system, experiment.data.hold)) is not None:
+                self.timing[slots[watched.timing]] = True
+        self.duration = max(run.times[-1] - run.data.t0 for run in self.experiments) or 1.0
+        self.limit, self.rival = setup.options.max_iterations or _ITERATIONS, np.inf
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self.method.problem, (self.setup, self._built_for, self.mesh)
-
-    def afresh(self) -> "Problem":
-        """The same problem with no memory of earlier calls, as a worker receives it. Its functions are shared."""
-        return self.method.problem(self.setup, self._built_for, self.mesh)
+    # What a method must write
 
     @abstractmethod
     def value(self, values: np.ndarray) -> float:
@@ -81,6 +94,49 @@ class Problem(ABC):
         `free` marks the parameters that were estimated, for a smoother that counts the initial state as unknown.
         """
 
+    # The mesh
+
+    def adapt(self, values: np.ndarray) -> bool:
+        """Make the mesh accurate at `values`, and keep it for the calls to come. True if that changed `value` there.
+
+        The search calls this for every point before it accepts it.
+        """
+        return False
+
+    def finer(self, values: np.ndarray) -> "Problem | None":
+        """The same problem on a mesh of about twice the elements, or None if this one is exact."""
+        return None
+
+    def independent_value(self, values: np.ndarray) -> float | None:
+        """The criterion by another integrator than the method's own, if there is one."""
+        return None
+
+    @property
+    def size(self) -> int:
+        """The number of elements in all experiments, which the work of an iteration is in proportion to."""
+        return self.rows
+
+    # Copies
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return rebuild, (self.method, self.setup, self._built_for, self.mesh)
+
+    def afresh(self) -> "Problem":
+        """The same problem with no memory of earlier calls, as a worker receives it. Its functions are shared."""
+        return rebuild(self.method, self.setup, self._built_for, self.mesh)
+
+    def with_readings(self, readings: Sequence[np.ndarray]) -> Self:
+        """The same problem for other readings (n, ny) in each experiment. The gaps stay where they are.
+
+        Lists are copied, but not their items: a method renews those that it changes, or that depend on the readings.
+        """
+        other = object.__new__(type(self))
+        for name, item in vars(self).items():
+            vars(other)[name] = copy.copy(item) if isinstance(item, list) else item
+        other.experiments = [old.with_readings(y) for old, y in zip(self.experiments, readings, strict=True)]
+        other.setup = replace(self.setup, experiments=other.experiments)
+        return other
+
     def for_experiment(self, new: Experiment, p: np.ndarray, values: np.ndarray) -> tuple["Problem", np.ndarray]:
         """This problem for one other experiment, and its values. It keeps what the fit learned of the noise.
 
@@ -92,55 +148,12 @@ class Problem(ABC):
         extra = self.method._extra_parameters(self.system)
         new_values = np.concatenate([p, values[len(values) - len(extra) :]])
         setup = Setup(self.system, [new], Parameters(self.system, [new.name], extra))
-        alike = new.data.hold in {old.data.hold for old in self.experiments}
-        other = self.method.problem(setup, new_values, self.mesh if alike else None)
+        other = self.method.problem(setup, new_values, self.mesh)
         other.floor, other.fitted_noise = self.floor, self.noise(values)
+        other.adapt(new_values)
         return other, new_values
 
-    def noise(self, values: np.ndarray) -> np.ndarray | None:
-        """The covariance (ny, ny) of the one-step errors, if the method estimates it outside the parameters."""
-        return None
-
-    def jacobian(self, values: np.ndarray, free: np.ndarray, steps: np.ndarray, central: bool = False) -> np.ndarray:
-        """J (2 nobs, free) such that J'J is the Fisher information: de / sqrt(d) above d log(d) / sqrt(2).
-
-        It only shapes steps and judges identifiability, so differences of the given `steps` are accurate enough.
-        """
-        e, d = here = self.innovations(values)
-        J = np.empty((len(steps), 2, len(e)))
-        for k, (i, size) in enumerate(zip(np.flatnonzero(free), steps, strict=True)):
-            ends: list[tuple[float, tuple[np.ndarray, np.ndarray]]] = []
-            for shift in (size, -size):
-                moved = values.copy()
-                moved[i] += shift
-                inside = self.parameters.lower[i] <= moved[i] <= self.parameters.upper[i]
-                if inside and (central or not ends) and np.isfinite(np.sum(there := self.innovations(moved))):
-                    ends.append((moved[i], there))
-            (a, (e_a, d_a)), (b, (e_b, d_b)) = [*ends, (values[i], here), (np.inf, here)][:2]
-            J[k, 0], J[k, 1] = (e_a - e_b) / (a - b), (d_a - d_b) / (a - b)
-        J[:, 0] /= np.sqrt(d)
-        J[:, 1] /= np.sqrt(2) * d
-        return J.reshape(len(steps), 2 * len(e)).T
-
-    def loglik(self, values: np.ndarray) -> float | None:
-        return -self.value(values)
-
-    def cost(self, values: np.ndarray) -> float:
-        return 2 * self.value(values) - self.nobs * np.log(2 * np.pi)
-
-    def finer(self, values: np.ndarray) -> "Problem | None":
-        """The same problem with time cut more finely, or None if this one is exact."""
-        return None
-
-    def with_readings(self, readings: Sequence[np.ndarray]) -> Self:
-        """The same problem for other readings (n, ny) in each experiment. The gaps stay where they are."""
-        other = object.__new__(type(self))
-        vars(other).update(
-            {key: copy.copy(item) if isinstance(item, list) else item for key, item in vars(self).items()}
-        )
-        other.experiments = [old.with_readings(y) for old, y in zip(self.experiments, readings, strict=True)]
-        other.setup = replace(self.setup, experiments=other.experiments)
-        return other
+    # The search
 
     def guess(self, values: np.ndarray) -> np.ndarray:
         """`values` with first guesses for those of the method's extra parameters that are NaN."""
@@ -150,13 +163,40 @@ class Problem(ABC):
         """The nearest optimum, to `tolerance` in the criterion. From an earlier Solution it takes few steps."""
         return descent.solve(self, start, tolerance)
 
-    def restarts(self, start: Solution) -> Iterator[np.ndarray]:
-        """Values from which to try again, found by this method's own means, when the result is in doubt."""
+    def descend_by_ipopt(self, start: Solution, tolerance: float, limit: int) -> Solution:
+        """One descent for solver="ipopt". A method with a simultaneous program solves that instead."""
+        return descent.by_likelihood(self, start, tolerance, limit)
+
+    def restarts(self, start: Solution) -> Iterator[tuple[np.ndarray, str]]:
+        """Values from which to try again, found by this method's own means, each with "ipopt" if that found them."""
         return iter(())
 
     def alternative(self, start: Solution) -> "tuple[Problem, Solution] | None":
-        """Another form of the problem and its optimum, if this form has `strayed`."""
+        """Another form of the problem and its optimum, if some values have proved `unreachable` in this form."""
         return None
+
+    @contextmanager
+    def effort(self, limit: int | None = None, rival: float = np.inf) -> Iterator[None]:
+        """Within this, descents have that `limit` and `rival`."""
+        before = self.limit, self.rival
+        self.limit, self.rival = self.limit if limit is None else limit, rival
+        try:
+            yield
+        finally:
+            self.limit, self.rival = before
+
+    def is_moment(self, values: np.ndarray) -> np.ndarray:
+        """Which `values` are far larger than the record is long, as a time on a clock with a distant origin is."""
+        return np.abs(values) > 10 * self.duration
+
+    # The result
+
+    def jacobian(self, values: np.ndarray, free: np.ndarray, steps: np.ndarray, central: bool = False) -> np.ndarray:
+        """J (2 nobs, free) such that J'J is the Fisher information: de / sqrt(d) above d log(d) / sqrt(2).
+
+        It only shapes steps and finds flat directions, so differences of the given `steps` are accurate enough.
+        """
+        return differences.jacobian(self, values, free, steps, central)
 
     def assess(self, solution: Solution) -> tuple[Solution, np.ndarray, list[FitWarning]]:
         """The solution with its convergence verified, the covariance of its free parameters, and what is amiss."""
@@ -166,6 +206,31 @@ class Problem(ABC):
         """What scales the inverse Hessian to the covariance, with `count` parameters estimated."""
         return 1.0
 
+    def loglik(self, values: np.ndarray) -> float | None:
+        return -self.value(values)
+
+    def cost(self, values: np.ndarray) -> float:
+        """What `Fit.cost` reports."""
+        return 2 * self.value(values) - self.nobs * np.log(2 * np.pi)
+
+    def noise(self, values: np.ndarray) -> np.ndarray | None:
+        """The covariance (ny, ny) of the one-step errors, if the method estimates it outside the parameters."""
+        return None
+
     def states(self, values: np.ndarray) -> list[np.ndarray] | None:
         """The states (n, nx) at each experiment's samples, if the method has them at hand."""
         return None
+
+
+@np.errstate(all="ignore")
+def rebuild(method: Method, setup: Setup, values: np.ndarray, mesh: Mesh | None) -> Problem:
+    """The problem with these settings of the mesh, adapted to `values`. The same arguments give the same numbers."""
+    problem = method.problem(setup, values, mesh)
+    problem.adapt(values)
+    return problem
+
+
+def _variance_floor(readings: np.ndarray) -> float:
+    if not len(readings):
+        return 1e-30
+    return float(_FLOOR_OF_VARIANCE * readings.var() + _FLOOR_OF_SQUARE * np.mean(readings**2)) or 1e-30

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from casgrey.dynamics.mesh import Mesh
 from casgrey.estimation.method import Method
-from casgrey.estimation.problem import Problem
+from casgrey.estimation.problem import Problem, rebuild
 from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import Solution
 
@@ -22,13 +23,14 @@ class FitRecord:
     Attributes:
         method: the estimator's settings.
         setup: the model's equations, the experiments and the table of parameters.
+        mesh: the settings of the mesh that the optimum was certified on. None if they are not known.
         solution: all parameter values, and which of them were free.
         covariance: (free, free), of the estimates. NaN for a parameter on a bound, or one that is not identifiable.
     """
 
     method: Method
     setup: Setup
-    mesh: Any
+    mesh: Mesh | None
     solution: Solution
     covariance: np.ndarray
 
@@ -39,7 +41,7 @@ class FitRecord:
 
     def new_problem(self) -> Problem:
         """The criterion on the fit's mesh, with no memory of earlier calls."""
-        return self.method.problem(self.setup, self.solution.values, self.mesh)
+        return rebuild(self.method, self.setup, self.solution.values, self.mesh)
 
     @property
     def free_names(self) -> list[str]:

@@ -72,6 +72,15 @@ class Fit:
         return self._record.solution.iterations
 
     @property
+    def solver(self) -> str:
+        """What produced the optimum.
+
+        "scoring" is Fisher scoring in a trust region, and "ipopt" is IPOPT. "ipopt+scoring" is scoring from a start
+        that IPOPT found. "none" means that nothing was free, and "unknown" that the fit was saved without this.
+        """
+        return self._record.solution.solver or ("unknown" if self._record.solution.free.any() else "none")
+
+    @property
     def warnings(self) -> list[FitWarning]:
         """What to know before trusting the fit. Each has a `kind`, `parameters`, and a `message` with a remedy."""
         return list(self._warnings)
@@ -142,7 +151,7 @@ class Fit:
 
     def refit(self, data: Any) -> "Fit":
         """The same model, method and free parameters fitted to other `data`, starting from these estimates."""
-        from casgrey.estimation.driver import refit
+        from casgrey.estimation.refitting import refit
 
         return refit(self, data)
 
@@ -221,7 +230,7 @@ class Fit:
     def _summary(self) -> dict[str, Any]:
         """What --json prints."""
         keys = "converged warnings outputs params stderr values covariance correlation loglik cost aic bic nobs"
-        figures = {key: getattr(self, key) for key in [*keys.split(), "iterations", "seconds"]}
+        figures = {key: getattr(self, key) for key in [*keys.split(), "iterations", "seconds", "solver"]}
         return {"model": self.model.name, "method": type(self.method).__name__, **figures}
 
     def __repr__(self) -> str:

@@ -1,56 +1,99 @@
-"""From first guesses to the best optimum that can be found."""
+"""From first guesses to the best optimum that can be found, with effort in proportion to the evidence."""
 
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 
-from casgrey import progress
-from casgrey.errors import listing
-from casgrey.estimation import guesses
-from casgrey.estimation.descent import ROUGH, revivals
+from casgrey import deadline, progress
+from casgrey.estimation import evidence, guesses
 from casgrey.estimation.objective import Objective
+from casgrey.estimation.probing import ROUGH, revivals
 from casgrey.estimation.problem import Problem
-from casgrey.estimation.solution import FitWarning, Solution
+from casgrey.estimation.solution import Solution
 
-_RESTARTS = 8
+_RANDOM_STARTS = 8
+_SAME = 0.1  # in log L: two descents that end so close have found one optimum
+_AGREEMENTS = 2  # restarts that find the best optimum again, after which no more are tried
+# Iterations times elements that the restarts may spend: some seconds to beat an optimum, and minutes to find a first.
+_WORK_TO_IMPROVE, _WORK_TO_CONVERGE = 1e6, 2e7
+_TIME_SHARE = 0.6  # of the time that is left, for restarts after an optimum. The rest is for checking that optimum.
+
+
+class RestartsCutShort(deadline.OutOfTime):
+    """The time for restarts is over, but there is time left to finish the `best` optimum."""
+
+    def __init__(self, best: Solution) -> None:
+        self.best = best
 
 
 def explore(problem: Problem, start: Solution) -> Solution:
-    """The optimum from `start`. While it is in doubt, other starts are tried, until three agree on the best."""
-    limit, problem.limit = problem.limit, min(problem.limit, problem.patience)
-    try:
-        best = attempt(problem, start, start.values)
-    finally:
-        problem.limit = limit
-    paused = [best.values] if problem.patience <= best.iterations < limit else []
-    if not start.free.any() or not _doubtful(problem, best):
+    """The optimum from `start`. While there is evidence that it is a local one, other starts are tried."""
+    options = problem.setup.options
+    if not options.restarts or not start.free.any():
+        return attempt(problem, start, start.values)
+    best, paused = _first_descent(problem, start)
+    if options.max_iterations is not None and best.iterations >= problem.limit:
+        return best  # the user's own cap is no evidence of anything
+    reason = evidence.of_local_optimum(problem, best)
+    if reason is None:
         return best
-    iterations, agreed = best.iterations, 0
-    for values in chain(revivals(problem, best), other_starts(problem, start, paused)):
-        progress.note("Trying another start")
-        other = attempt(problem, start, values)
-        iterations += other.iterations
-        same = abs(other.objective - best.objective) < 0.1
-        agreed = agreed + 1 if same else agreed * (other.objective >= best.objective)
-        best = better(best, other)
-        if problem.strayed is not None and not other.converged:
+
+    iterations, work, agreed = best.iterations, 0.0, 0
+    starts = chain(_marked(revivals(problem, best)), other_starts(problem, start, paused))
+    share = time.time() + _TIME_SHARE * deadline.remaining()
+    while reason is not None and agreed < _AGREEMENTS:
+        progress.note(f"Trying another start, as {reason}")
+        try:
+            with deadline.ending_at(share if best.converged else np.inf), problem.effort(rival=best.objective):
+                values, solver = next(starts, (None, ""))
+                if values is None:
+                    break
+                other = attempt(problem, replace(start, solver=solver), values)
+        except deadline.OutOfTime:
+            deadline.check()
+            raise RestartsCutShort(replace(best, iterations=iterations)) from None
+        iterations, work = iterations + other.iterations, work + other.iterations * problem.size
+        if abs(other.objective - best.objective) < _SAME:
+            agreed += 1
+        elif other.objective < best.objective:
+            agreed = 0
+        if better(best, other) is other:
+            best, reason = other, evidence.of_local_optimum(problem, other)
+        if problem.unreachable is not None and not other.converged:
             break
-        if agreed >= 2 or not _doubtful(problem, best) or iterations * problem.nobs > 2e7:
+        if work > (_WORK_TO_IMPROVE if best.converged else _WORK_TO_CONVERGE):
             break
     return replace(best, iterations=iterations)
+
+
+def _first_descent(problem: Problem, start: Solution) -> tuple[Solution, np.ndarray | None]:
+    """The optimum from `start`. Or, where a long descent still fits badly, its end so far, and the values to resume."""
+    with problem.effort(limit=min(problem.limit, problem.patience)):
+        best = attempt(problem, start, start.values)
+    if not problem.patience <= best.iterations < problem.limit:
+        return best, None
+    if evidence.of_poor_fit(problem, evidence.residuals(problem, best.values)):
+        return best, best.values
+    with problem.effort(limit=problem.limit - best.iterations):
+        resumed = problem.solve(best, ROUGH)
+    return replace(resumed, iterations=best.iterations + resumed.iterations), None
 
 
 def attempt(problem: Problem, start: Solution, values: np.ndarray) -> Solution:
     """A rough optimum from `values`, with the free parameters and magnitudes of `start`."""
     start = replace(start, values=values, objective=np.inf, converged=False)
-    return problem.solve(guesses.level_noise(problem, start), ROUGH) if np.isfinite(problem.value(values)) else start
+    problem.adapt(values)
+    if not np.isfinite(problem.value(values)):
+        return start
+    return problem.solve(guesses.level_noise(problem, start), ROUGH)
 
 
 def better(best: Solution, other: Solution) -> Solution:
-    """A search that failed wins only over another that failed, or by a clear margin that a later one can finish."""
-    margin = {1: -0.01, 0: 0.01, -1: 1.0}[other.converged - best.converged]
+    """`other` if it is clearly lower. Between two that are about as low, one that has converged wins."""
+    margin = -0.01 if other.converged and not best.converged else 0.01
     return other if other.objective < best.objective - margin else best
 
 
@@ -64,50 +107,16 @@ def scatter(problem: Problem, start: Solution, rng: np.random.Generator, spread:
     return surface.values(z)
 
 
-def other_starts(problem: Problem, start: Solution, paused: Iterable[np.ndarray] = ()) -> Iterator[np.ndarray]:
+def other_starts(
+    problem: Problem, start: Solution, paused: np.ndarray | None = None
+) -> Iterator[tuple[np.ndarray, str]]:
+    """Values to start from, each with the solver that found it, if any: the method's own first, then random ones."""
     yield from problem.restarts(start)
-    yield from paused
+    if paused is not None:
+        yield paused, ""
     rng = np.random.default_rng(0)  # so that a fit always gives the same answer
-    for _ in range(_RESTARTS):
-        yield scatter(problem, start, rng)
+    yield from _marked(scatter(problem, start, rng) for _ in range(_RANDOM_STARTS))
 
 
-def _doubtful(problem: Problem, solution: Solution) -> bool:
-    """Whether there are signs of a local optimum: errors that follow each other, or a parameter that ran away."""
-    if not solution.converged:
-        return True
-    e, d = problem.innovations(solution.values)
-    if np.mean(e**2) < 1e4 * problem.floor.min():
-        return False
-    surface, roles = Objective(problem, solution), problem.parameters.roles[solution.free]
-    if solution.curvature is not None:
-        information = np.nan_to_num(solution.curvature.diagonal()[solution.free]) * surface.slope(surface.z) ** 2
-        if (surface.positive & (roles != "diffusion") & (information < 1)).any():
-            return True
-    return any(abs(r) > min(max(0.1, 3 / np.sqrt(n)), 0.6) for r, n in _lag_one(problem, e, d, 1e4).values())
-
-
-def misfit(problem: Problem, solution: Solution) -> list[FitWarning]:
-    """A warning if the errors follow each other so closely that the standard errors cannot be believed."""
-    if not solution.converged:
-        return []
-    found = _lag_one(problem, *problem.innovations(solution.values), 1e7)
-    worst = {name: r for name, (r, n) in found.items() if r > max(0.5, 3.5 / np.sqrt(n))}
-    if not worst:
-        return []
-    message = (
-        f"The errors of {listing(worst)} follow each other (by {max(worst.values()):.2f} from one reading to the "
-        "next), so the standard errors are too small. Either the model lacks something, which fit.validate() or "
-        "--report looks for, or this is a local optimum: try starts=10."
-    )
-    return [FitWarning("correlated_errors", (), message)]
-
-
-def _lag_one(problem: Problem, e: np.ndarray, d: np.ndarray, floors: float) -> dict[str, tuple[float, int]]:
-    """The autocorrelation and the count of each output's errors, if their mean square is above so many `floors`."""
-    outputs, found = np.concatenate([np.nonzero(seen)[1] for seen in problem.seen]), {}
-    for i, name in enumerate(problem.system.outputs):
-        r = (e / np.sqrt(d))[outputs == i]
-        if np.mean(e[outputs == i] ** 2) >= floors * problem.floor[i]:
-            found[name] = float(r[1:] @ r[:-1] / (r @ r)), len(r)
-    return found
+def _marked(starts: Iterator[np.ndarray]) -> Iterator[tuple[np.ndarray, str]]:
+    return ((values, "") for values in starts)

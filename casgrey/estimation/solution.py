@@ -10,7 +10,7 @@ class Solution:
     """`values`, the mask `free` and the `typical` magnitudes each cover all parameters.
 
     `objective` is the criterion with the priors. `curvature` (all, all) estimates its Hessian where known, and is NaN
-    elsewhere: it speeds up a later search from here.
+    elsewhere: it speeds up a later search from here. `solver` names those that led here, as `Fit.solver` does.
     """
 
     values: np.ndarray
@@ -20,6 +20,7 @@ class Solution:
     converged: bool = False
     iterations: int = 0
     curvature: np.ndarray | None = None
+    solver: str = ""
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from casgrey.errors import listing
 from casgrey.estimation.objective import Objective
 from casgrey.estimation.solution import FitWarning, Solution
 from casgrey.model.graph import mentioned
-from casgrey.numerics import scoring
+from casgrey.numerics import trust_region
 
 if TYPE_CHECKING:
     from casgrey.estimation.problem import Problem
@@ -36,13 +36,13 @@ def assess(problem: "Problem", solution: Solution) -> tuple[Solution, np.ndarray
         inverse = _inverse(H)
         if inverse is None:
             H, inverse = information, _inverse(information)
-        d = scoring.step(H, g, (surface.lower - z)[kept], (surface.upper - z)[kept], 1.0)
+        d = trust_region.step(H, g, (surface.lower - z)[kept], (surface.upper - z)[kept], 1.0)
         newton = np.zeros(len(z))
         newton[kept] = d
-        if scoring.gain(H, g, d) < 1e-6 and np.abs(newton).max() < 1e-3:  # the last digits, for nothing
+        if trust_region.gain(H, g, d) < 1e-6 and np.abs(newton).max() < 1e-3:  # the last digits, for nothing
             if (value := surface.value(z + newton)) <= solution.objective + 1e-12 * abs(solution.objective):
                 solution = replace(solution, values=surface.values(z + newton), objective=value)
-        elif not scoring.gain(H, g, d) < _SETTLED and _improves(surface, newton):
+        elif not trust_region.gain(H, g, d) < _SETTLED and _improves(surface, newton):
             solution = replace(solution, converged=False)
         if inverse is not None:
             slope = surface.slope(z)[kept]

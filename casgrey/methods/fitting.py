@@ -12,10 +12,12 @@ from casgrey.dynamics.experiment import as_model
 from casgrey.errors import ModelError, listing
 from casgrey.estimation import refinement
 from casgrey.estimation.choice import Choice, choose
-from casgrey.estimation.driver import broken_conditions, estimate, prepare
+from casgrey.estimation.driver import RandomStarts, broken_conditions, estimate
 from casgrey.estimation.method import Method
+from casgrey.estimation.options import SearchOptions, check_count
 from casgrey.estimation.result import Fit
 from casgrey.estimation.setup import Setup
+from casgrey.estimation.starting import prepare
 from casgrey.methods.registry import as_method
 from casgrey.model.model import Model
 
@@ -34,27 +36,43 @@ def fit(
     workers: Any = 1,
     max_iterations: int | None = None,
     verbose: bool = False,
+    solver: str = "auto",
+    solver_options: Mapping[str, Any] | None = None,
+    restarts: bool = True,
+    time_limit: float | None = None,
 ) -> Fit:
-    """Estimate the parameters of `model` from `data`: a Data, a DataFrame, a path, or a list or dict of them.
+    """Estimate the parameters of a model from measurements.
 
-    `method`: such as `EKF(huber=3)` or "oe". By default the EKF where the model declares diffusion, and else ML.
-    `free`: names or globs. They replace the model's choice among its declared parameters, and may add implicit ones.
-    `start` and `fixed`: map names to values, from which to search and at which to hold.
-    `outputs`: the variables that the data measures. By default the declared outputs that it has, or else any.
-    `starts`: how many starts to search from. All but the first are random, from `seed`, and run on `workers`.
-    `max_iterations`: of each descent.
-    `verbose`: print the solvers' steps.
+    Args:
+        model: the model.
+        data: a Data, a DataFrame, a path, or a list or dict of them, with one for each experiment.
+        method: such as `EKF(huber=3)` or "oe". By default the EKF where the model declares diffusion, and else ML.
+        free: names or globs. They replace the model's choice among its declared parameters, and may add implicit ones.
+        start: maps names to the values from which to search.
+        fixed: maps names to the values at which to hold them.
+        outputs: the variables that the data measures. By default the declared outputs that it has, or else any.
+        starts: how many starts to search from. All but the first are random.
+        seed: for the random starts.
+        workers: a number of processes for the random starts, or an executor such as a Dask client.
+        max_iterations: of each descent.
+        verbose: print the solvers' steps.
+        solver: "auto" is Fisher scoring, with IPOPT for restarts. "ipopt" makes every descent by IPOPT.
+        solver_options: IPOPT's own options, such as `{"tol": 1e-6}`, for whenever it runs.
+        restarts: whether to try other starts when there is evidence of a local optimum.
+        time_limit: in seconds. A fit that reaches it has the best values so far, and a warning of kind "time_limit".
+
+    Returns:
+        The Fit. Print it, or check its `converged` and `warnings`, before you use its `params`.
     """
     began = perf_counter()
-    for name, count in (("starts", starts), ("max_iterations", 1 if max_iterations is None else max_iterations)):
-        if not isinstance(count, int | np.integer) or count < 1:
-            raise ModelError(f"{name} must be a whole number from 1 up, not {count!r}.")
+    check_count(starts, "starts")
+    options = SearchOptions.of(solver, solver_options, restarts, time_limit, max_iterations)
     free = [free] if isinstance(free, str) else None if free is None else list(free)
     method = as_method(method, as_model(model), free or ())
-    setup = Setup.of(model, data, method, outputs)
+    setup = Setup.of(model, data, method, outputs, options)
     choice = choose(setup, method, free, start, fixed)
     with progress.reporting(f"Fitting {model.name}", verbose):
-        return estimate(setup, method, choice, starts, seed, workers, max_iterations, began)
+        return estimate(setup, method, choice, RandomStarts(starts, seed, workers), began)
 
 
 def loglik(
@@ -82,7 +100,7 @@ def loglik(
         problem, start = prepare(
             setup, method, Choice(point, np.zeros(len(table), bool), np.ones(len(table), bool), [])
         )
-        problem, _, coarse = refinement.refine(problem, start, closeness=1e-4)
+        problem, _, coarse, _ = refinement.refine(problem, start, closeness=1e-4)
         result, broken = problem.loglik(start.values), broken_conditions(problem, start.values)
     if result is None:
         raise ModelError(f"{type(method).__name__} has no likelihood. Use the EKF for the same model.")

@@ -89,11 +89,21 @@ class System:
     @cached_property
     def switches(self) -> ca.SX:
         """Piecewise-constant expressions of t and p. The drift is smooth in time wherever none of them changes."""
-        if not depends(column([self.f, ca.vec(self.G)]), self.t):
-            return ca.SX(0, 1)
+        return column([step for step in self._outside_steps if depends(step, self.t) and not depends(step, self.u)])
+
+    @cached_property
+    def input_switches(self) -> ca.SX:
+        """The same for those that involve the inputs, as `time < duration` does where the duration is an input."""
+        return column([step for step in self._outside_steps if depends(step, self.u)])
+
+    @cached_property
+    def _outside_steps(self) -> list[ca.SX]:
+        """The jumps and kinks of the dynamics that do not depend on the solution."""
+        if not depends(column([self.f, ca.vec(self.G)]), column([self.t, self.u])):
+            return []
         found = steps(column([self.f, ca.vec(self.G), *self.model._equations]))
-        others = column([self.x, self.u, self._z, self._w])
-        return column([step for step in found if depends(step, self.t) and not depends(step, others)])
+        solution = column([self.x, self._z, self._w])
+        return [step for step in found if not depends(step, solution)]
 
     @cached_property
     def jumps(self) -> bool:

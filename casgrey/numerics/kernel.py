@@ -14,7 +14,6 @@ from casgrey.numerics import compiler
 _LOOK_AFTER = 0.02  # seconds of interpreting, after which it pays to generate the C and look in the cache
 _START_UP, _PER_CHARACTER = 0.1, 1.5e-5  # a compiler's seconds
 _LARGEST_SOURCE = 4e6
-_DATA = object.__basicsize__  # where NumPy's binary interface puts an array's address. Reading `ctypes.data` is slow.
 
 _LOOP = """
 #include <stdlib.h>
@@ -38,6 +37,12 @@ int rows(long long n, const long long *address, const long long *stride) {{
   return failed;
 }}
 """
+
+
+def _address(array: np.ndarray) -> int:
+    if array.size and array.flags.carray:  # a third of the time that `ctypes.data` takes, but only for these
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    return array.ctypes.data
 
 
 class Lookup(NamedTuple):
@@ -117,10 +122,26 @@ class Kernel:
             buffer.set_arg(i, alive[i].data)
         for i, result in enumerate(results):
             buffer.set_res(i, result.data)
-        evaluate()
+        try:
+            evaluate()
+        except RuntimeError:
+            # Something that the model calls has failed, such as a root finder. Then it has no value there.
+            self._interpret_singly(n, arguments, results)
         elapsed = perf_counter() - began
         self._spent += elapsed
         self._per_row = elapsed / n if n > 100 else min(elapsed / n, self._per_row)
+
+    def _interpret_singly(self, n: int, arguments: list[np.ndarray], results: list[np.ndarray]) -> None:
+        """Row by row, with NaN in those that fail. After a failure, nothing can be carried on."""
+        for result in results:
+            result[:] = np.nan
+        for k in range(n if n > 1 else 0):
+            row = [argument[k] if argument.ndim == 2 else argument for argument in arguments]
+            if self.carried and k:
+                row[0] = results[0][k - 1]
+            self._interpret(1, row, [result[k : k + 1] for result in results])
+            if self.carried and np.isnan(results[0][k]).all():
+                break
 
     def _execute(self, n: int, arguments: list[np.ndarray], results: list[np.ndarray]) -> None:
         arrays = []
@@ -131,7 +152,7 @@ class Kernel:
             arrays.append(argument if packed else np.ascontiguousarray(argument, dtype=float))
         arrays += results
         vector = ctypes.c_longlong * len(arrays)
-        addresses = vector(*[ctypes.c_void_p.from_address(id(array) + _DATA).value or 0 for array in arrays])
+        addresses = vector(*[_address(array) for array in arrays])
         if self._loop(n, addresses, vector(*[array.strides[0] if array.ndim == 2 else 0 for array in arrays])):
             raise MemoryError(f"{self.function.name()} could not allocate its work space")
 

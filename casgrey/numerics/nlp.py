@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from casgrey import progress
+from casgrey import deadline, progress
 from casgrey.errors import ModelError
 
 # No banner. And no options from a file: by default IPOPT obeys any `ipopt.opt` in the working folder.
@@ -102,18 +102,9 @@ class Program:
         self.gradient = ca.Function("nlp_grad_f", [w, given], [f, ca.densify(_scatter(gradient, size, 1))])
         self.jacobian = ca.Function("nlp_jac_g", [w, given], [g, _scatter(jacobian, edges[-1], size)])
         self.hessian = ca.Function("nlp_hess_l", [w, given, weight, multipliers], [_scatter(hessian, size, size)])
-        ipopt = {
-            "print_level": 5 if progress.verbose() else 0,
-            **_QUIET,
-            "mumps_pivot_order": 6,  # QAMD sets aside the dense rows that parameters make
-            "mumps_scaling": 8,  # with the default, one wild step can make a factorisation fill in and take minutes
-            "bound_relax_factor": 0.0,  # the default steps outside small bounds
-            "mu_strategy": "adaptive",
-            **(options or {}),
-        }
-        settings = {"grad_f": self.gradient, "jac_g": self.jacobian, "hess_lag": self.hessian, "ipopt": ipopt}
-        settings |= {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
-        self._solver = ca.nlpsol("program", "ipopt", {"x": w, "p": given, "f": f, "g": g}, settings)
+        derivatives = {"grad_f": self.gradient, "jac_g": self.jacobian, "hess_lag": self.hessian}
+        problem = {"x": w, "p": given, "f": f, "g": g}
+        self._solver = ca.nlpsol("program", "ipopt", problem, derivatives | settings(options or {}))
 
     def constants(self, blocks: Sequence[Any]) -> np.ndarray:
         """One vector from each block's constants: (copies, constants), or (constants,) for all its copies."""
@@ -139,6 +130,22 @@ class Program:
         stats = self._solver.stats()
         outcome = stats["return_status"], bool(stats["success"]), stats.get("iter_count", 0)
         return Optimum(found["x"], float(found["f"][0]), found["g"], found["lam_g"], found["lam_x"], *outcome)
+
+
+def settings(options: Mapping[str, Any]) -> dict[str, Any]:
+    """For `casadi.nlpsol`: casgrey's defaults, with these `options` of IPOPT's own on top."""
+    ipopt = {
+        "print_level": 5 if progress.verbose() else 0,
+        **_QUIET,
+        "mumps_pivot_order": 6,  # QAMD sets aside the dense rows that parameters make
+        "mumps_scaling": 8,  # with the default, one wild step can make a factorisation fill in and take minutes
+        "bound_relax_factor": 0.0,  # the default steps outside small bounds
+        "mu_strategy": "adaptive",
+        **options,
+    }
+    if deadline.remaining() < ipopt.get("max_wall_time", np.inf):
+        ipopt["max_wall_time"] = max(deadline.remaining(), 1e-3)
+    return {"ipopt": ipopt, "print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
 
 
 def checked_options(options: Any) -> dict[str, Any]:

@@ -2,19 +2,26 @@
 
 The Fisher information models the curvature far from the optimum, where the Hessian is a poor guide. Near it, BFGS
 updates correct the information towards the Hessian, which keeps convergence fast when the model is wrong.
+
+Lengths are in coordinates where 1 is about a factor of e, and values are in units of log L.
 """
 
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg import lapack
 
-from casgrey import progress
+from casgrey.numerics.trust_region import bfgs, gain, step
 
-_LONGEST = 3.0  # step, in coordinates where 1 is about a factor of e
+_LONGEST, _SHORTEST = 3.0, 1e-13  # steps
+_MOST_FAILURES = 25  # trials in a row, by which the radius has shrunk to nothing
+_CREEP = 12  # steps. If so many gain only a few times the tolerance, more will not help.
+# A descent that must beat another is dropped if, at the pace of its last few steps, it would need this many more.
+_RECENT, _HOPELESS = 6, 100
 
 
 class Surface(Protocol):
+    """A function of z between `lower` and `upper`, which is only as accurate as the mesh that it is computed on."""
+
     lower: np.ndarray
     upper: np.ndarray
     jointly: bool  # whether the value and then the gradient cost more than both at once
@@ -23,111 +30,110 @@ class Surface(Protocol):
     def gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]: ...
     def information(self, z: np.ndarray) -> np.ndarray: ...
 
+    def adapt(self, z: np.ndarray) -> bool:
+        """Make the function accurate at z. True if that changed it."""
+
+    def accept(self, z: np.ndarray, value: float) -> None:
+        """Take note that the search has moved to z."""
+
 
 class Outcome(NamedTuple):
     z: np.ndarray
     value: float
     curvature: np.ndarray
     iterations: int
-    remaining: float  # the decrease that the quadratic model still predicts; infinite at the iteration limit
+    remaining: float  # the decrease that the quadratic model still predicts; infinite if the search was cut short
 
 
 def minimise(
-    surface: Surface, z: np.ndarray, tolerance: float, limit: int, curvature: np.ndarray | None = None
+    surface: Surface,
+    z: np.ndarray,
+    tolerance: float,
+    limit: int,
+    curvature: np.ndarray | None = None,
+    rival: float = np.inf,
 ) -> Outcome:
-    """Descend from `z` until less than `tolerance` remains to be gained. A trial that is not finite is shortened."""
-    f, g = surface.gradient(z)
+    """Descend from `z` until less than `tolerance` remains to be gained, or for `limit` iterations.
+
+    `curvature` is an estimate of the Hessian to begin with. `rival` is a value that the descent must have a prospect
+    of beating, or else it stops. A trial that is not finite is shortened.
+    """
+    f, g = accurate_gradient(surface, z)
     if not np.isfinite(f + g.sum()):
         return Outcome(z, np.inf, np.eye(len(z)), 0, np.inf)
+    surface.accept(z, f)
+    # The age of H counts the updates since it was the information.
     H, age = (surface.information(z), 0) if curvature is None else (curvature, 1)
     radius, failures, values = 1.0, 0, [f]
     for iteration in range(limit + 1):
         lower, upper = surface.lower - z, surface.upper - z
         d = step(H, g, lower, upper, max(radius, 1.0))
         remaining = gain(H, g, d)
-        creeping = len(values) > 12 and values[-12] - f < 3 * tolerance
-        if remaining < tolerance or creeping or radius < 1e-13 or failures > 25:
-            return Outcome(z, f, H, iteration, 0.0 if creeping else remaining)
-        if iteration == limit:
-            break
+        if len(values) > _CREEP and values[-_CREEP] - f < 3 * tolerance:
+            return Outcome(z, f, H, iteration, 0.0)
+        if remaining < tolerance or radius < _SHORTEST or failures > _MOST_FAILURES:
+            return Outcome(z, f, H, iteration, remaining)
+        if iteration == limit or _hopeless(values, remaining, rival):
+            return Outcome(z, f, H, iteration, np.inf)
         if radius**2 < d @ d:
             d = step(H, g, lower, upper, radius)
         trial = np.where(d <= lower, surface.lower, np.where(d >= upper, surface.upper, z + d))
         predicted, length = gain(H, g, d), np.sqrt(d @ d)
-        if surface.jointly and not failures:
-            f_trial, g_trial = surface.gradient(trial)
-        else:
-            f_trial = surface.value(trial)
-            g_trial = surface.gradient(trial)[1] if f_trial < f else g
+
+        f_trial = surface.gradient(trial)[0] if surface.jointly and not failures else surface.value(trial)
+        # A trial wins only on a mesh that is accurate there.
+        remeshed = f_trial < f and surface.adapt(trial)
+        f_trial, g_trial = surface.gradient(trial) if f_trial < f else (f_trial, g)
         if not (f_trial < f and np.isfinite(g_trial.sum())):
             failures += 1
-            # The minimum of the parabola along d, within reason.
-            slope = g @ d
-            shrink = -slope / (2 * (f_trial - f - slope)) if np.isfinite(f_trial) and f_trial > f + slope else 0
-            radius = length * min(max(shrink, 0.2), 0.5)
+            radius = length * _shrinking(f, f_trial, g @ d)
+            if remeshed:
+                f, g = accurate_gradient(surface, z)
+            # An updated H may be at fault. Near the optimum it gets a second chance, as rounding may be.
             if age and failures > (predicted < 0.1):
                 H, age = surface.information(z), 0
             continue
+
         gained, change = f - f_trial, g_trial - g
-        ratio = gained / predicted if predicted > 0 else 0.0
-        radius = length / 2 if ratio < 0.25 else min(max(radius, 2.5 * length), _LONGEST) if ratio > 0.6 else radius
+        agreement = gained / predicted if predicted > 0 else 0.0
+        radius = _next_radius(radius, length, agreement)
         z, f, g, failures = trial, f_trial, g_trial, 0
         values.append(f)
-        progress.step(f)
-        stale = (gained > 0.3 and length > 0.3) or (gained > 3 and abs(ratio - 1) > 0.2) or age > 10 + 2 * len(z)
-        H, age = (surface.information(z), 0) if stale else (_bfgs(H, d, change), age + 1)
-    return Outcome(z, f, H, limit, np.inf)
+        surface.accept(z, f)
+        if is_stale(gained, length, agreement) or age > 10 + 2 * len(z):
+            H, age = surface.information(z), 0
+        else:
+            H, age = bfgs(H, d, change), age + 1
+    raise AssertionError("the last iteration returns")
 
 
-def gain(H: np.ndarray, g: np.ndarray, d: np.ndarray) -> float:
-    return float(-d @ (g + H @ d / 2))
+def accurate_gradient(surface: Surface, z: np.ndarray) -> tuple[float, np.ndarray]:
+    found = surface.gradient(z)
+    return surface.gradient(z) if surface.adapt(z) else found
 
 
-def step(H: np.ndarray, g: np.ndarray, lower: np.ndarray, upper: np.ndarray, radius: float) -> np.ndarray:
-    """A step d with lower <= d <= upper and |d| <= radius, which about minimises g d + d H d / 2."""
-    d = np.zeros(len(g))
-    loose = ~(((lower >= 0) & (g >= 0)) | ((upper <= 0) & (g <= 0)))
-    while loose.any():
-        direction = -d * loose
-        direction[loose] += _ball(H[loose][:, loose], (g + H @ (d * ~loose))[loose], radius)
-        target = d + direction
-        outside = (target < lower) | (target > upper)
-        if not outside.any():
-            return target
-        # Go as far as the first bound in the way, and hold that variable there.
-        wall = np.where(direction < 0, lower, upper)
-        reach = np.where(outside, (wall - d) / np.where(outside, direction, 1), np.inf)
-        first = np.argmin(reach)
-        d += reach[first] * direction
-        d[first], loose[first] = wall[first], False
-    return d
+def is_stale(gained: float, length: float, agreement: float) -> bool:
+    """Whether a step has left the region that the present curvature describes."""
+    went_far = gained > 0.3 and length > 0.3
+    was_mispredicted = gained > 3 and abs(agreement - 1) > 0.2
+    return went_far or was_mispredicted
 
 
-def _ball(H: np.ndarray, g: np.ndarray, radius: float) -> np.ndarray:
-    """Levenberg's step, damped until it fits the radius (More and Sorensen, 1983)."""
-    diagonal, n = H.diagonal().copy(), len(g)
-    damped, damping, slack = H.copy(), 1e-14, 1e-13
-    for _ in range(60):
-        damped.flat[:: n + 1] = diagonal * (1 + slack) + damping
-        factor, d, failed = lapack.dposv(damped, -g, lower=True)
-        if failed:
-            damping, slack = 10 * damping, 10 * slack
-            continue
-        length = np.sqrt(d @ d)
-        if length <= 1.1 * radius:
-            return d
-        w = lapack.dtrtrs(factor, d / length, lower=True)[0]
-        damping += (length - radius) / radius / (w @ w)
-    return -g * radius / max(np.linalg.norm(g), 1e-300)
+def _hopeless(values: list[float], remaining: float, rival: float) -> bool:
+    if len(values) <= 2 * _RECENT:
+        return False
+    pace = (values[-1 - _RECENT] - values[-1]) / _RECENT
+    return values[-1] - _HOPELESS * pace - remaining > rival + 1
 
 
-def _bfgs(H: np.ndarray, s: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The update with Powell's damping, which keeps H positive."""
-    Hs = H @ s
-    sHs, sy = s @ Hs, s @ y
-    if not sHs > 0:
-        return H
-    if sy < 0.2 * sHs:
-        weight = 0.8 * sHs / (sHs - sy)
-        y, sy = weight * y + (1 - weight) * Hs, 0.2 * sHs
-    return H + np.outer(y, y / sy) - np.outer(Hs, Hs / sHs)
+def _shrinking(f: float, f_trial: float, slope: float) -> float:
+    """The factor for a step that failed: to the minimum of the parabola along it, but between a fifth and a half."""
+    curved = np.isfinite(f_trial) and f_trial > f + slope
+    return min(max(-slope / (2 * (f_trial - f - slope)) if curved else 0.0, 0.2), 0.5)
+
+
+def _next_radius(radius: float, length: float, agreement: float) -> float:
+    """After a step of this `length`, which gained the share `agreement` of what was predicted."""
+    if agreement < 0.25:
+        return length / 2
+    return min(max(radius, 2.5 * length), _LONGEST) if agreement > 0.6 else radius

@@ -13,8 +13,10 @@ import pandas as pd
 
 from casgrey.data.table import Data
 from casgrey.dynamics.experiment import Experiment
+from casgrey.dynamics.mesh import Mesh
 from casgrey.errors import CasgreyError, DataError, ModelError, listing
 from casgrey.estimation.method import Method
+from casgrey.estimation.options import SearchOptions
 from casgrey.estimation.problem import Problem
 from casgrey.estimation.record import FitRecord, record_of
 from casgrey.estimation.result import Fit
@@ -71,10 +73,12 @@ def to_plain(fit: Fit) -> dict[str, Any]:
         "outputs": fit.outputs,
         **{key: getattr(fit, key) for key in ("converged", "loglik", "cost", "nobs", "iterations", "seconds")},
         "objective": solution.objective,
+        "solver": solution.solver,
+        "options": dataclasses.asdict(record_of(fit).setup.options),
         "warnings": [{"kind": w.kind, "parameters": w.parameters, "message": w.message} for w in fit.warnings],
         "parameters": parameters,
         "covariance": record_of(fit).covariance,
-        "hints": {"resolution": record_of(fit).mesh, "curvature": curvature},
+        "hints": {"mesh": (record_of(fit).mesh or Mesh()).to_plain(), "curvature": curvature},
     }
     experiments = [
         {"name": run.name, "data": stored_data.to_plain(_fitted(fit, run))} for run in record_of(fit).setup.experiments
@@ -135,8 +139,9 @@ def from_plain(plain: Mapping[str, Any]) -> Fit:
 
 def _build(plain: Mapping[str, Any]) -> Fit:
     method = method_from_plain(plain["method"])
+    options = SearchOptions(**plain.get("options", {}))
     data = {str(run["name"]): stored_data.from_plain(run["data"]) for run in plain["experiments"]}
-    setup = Setup.of(models.from_plain(plain["model"]), data, method, [*plain["outputs"]])
+    setup = Setup.of(models.from_plain(plain["model"]), data, method, [*plain["outputs"]], options)
     table, records = setup.parameters, plain["parameters"]
     keys = list(zip(table.bases, table.owners, strict=True))
     stored = {(record["name"], record["experiment"]): record for record in records}
@@ -167,8 +172,8 @@ def _build(plain: Mapping[str, Any]) -> Fit:
         _record=FitRecord(
             method,
             setup,
-            _frozen(hints.get("resolution")),
-            Solution(values, free, typical, *progress, curvature),
+            Mesh.from_plain(hints.get("mesh", hints.get("resolution"))),
+            Solution(values, free, typical, *progress, curvature, str(plain.get("solver", ""))),
             square(plain["covariance"]),
         ),
     )

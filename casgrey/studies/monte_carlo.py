@@ -12,7 +12,7 @@ from casgrey.data import signals
 from casgrey.data.table import Data
 from casgrey.dynamics import checks
 from casgrey.dynamics.parameters import Parameters
-from casgrey.dynamics.sampling import measure
+from casgrey.dynamics.readings import measure
 from casgrey.dynamics.simulation import trajectory
 from casgrey.errors import ModelError, listing
 from casgrey.estimation.driver import estimate

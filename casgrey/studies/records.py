@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from casgrey.data.table import Data
+from casgrey.dynamics.mesh import Mesh
 from casgrey.estimation.method import Method
 from casgrey.estimation.record import FitRecord, record_of
 from casgrey.estimation.result import Fit
@@ -25,7 +26,7 @@ def record(fit: Fit) -> dict[str, Any]:
         **{field.name: getattr(solution, field.name) for field in fields(solution)},
         "converged": fit.converged,
         "warnings": [asdict(warning) for warning in fit.warnings],
-        "resolution": record_of(fit).mesh,
+        "mesh": (record_of(fit).mesh or Mesh()).to_plain(),
         "covariance": record_of(fit).covariance,
     }
 
@@ -36,11 +37,14 @@ def restore(record: Mapping[str, Any], setup: Setup, method: Method) -> Fit:
     values, typical = (floats(record[key]).reshape(size) for key in ("values", "typical"))
     curvature = None if record["curvature"] is None else floats(record["curvature"]).reshape(size, size)
     objective = np.inf if record["objective"] is None else record["objective"]
-    solution = Solution(values, free, typical, objective, record["converged"], record["iterations"], curvature)
+    solution = Solution(
+        values, free, typical, objective, record["converged"], record["iterations"], curvature, record.get("solver", "")
+    )
+    mesh = Mesh.from_plain(record.get("mesh", record.get("resolution")))
     warnings = tuple(FitWarning(w["kind"], tuple(w["parameters"]), w["message"]) for w in record["warnings"])
     figures = record["loglik"], float(floats(record["cost"])), record["nobs"], record["seconds"]
     covariance = floats(record["covariance"]).reshape(free.sum(), free.sum())
-    return Fit(method, *figures, warnings, FitRecord(method, setup, record["resolution"], solution, covariance))
+    return Fit(method, *figures, warnings, FitRecord(method, setup, mesh, solution, covariance))
 
 
 def entry(result: Any) -> Any:

@@ -13,13 +13,14 @@ from scipy import special
 
 from casgrey.dynamics.parameters import Parameters
 from casgrey.errors import listing
-from casgrey.estimation import driver, guesses
+from casgrey.estimation import guesses
 from casgrey.estimation.choice import Choice
 from casgrey.estimation.method import Method, ProcessNoise
 from casgrey.estimation.problem import Problem
 from casgrey.estimation.record import record_of
 from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import Solution
+from casgrey.estimation.starting import prepare
 from casgrey.methods.registry import with_diffusion
 from casgrey.model.graph import depends
 from casgrey.validation.statistics import holm
@@ -120,16 +121,9 @@ def _knobs(setup: Setup, values: np.ndarray, silent: np.ndarray) -> dict[str, np
 
 
 def _solve_anew(setup: Setup, method: Method, choice: Choice) -> tuple[Problem, Solution]:
-    problem, start = driver.prepare(setup, method, choice)
-    problem.limit = _ITERATIONS
-    solution = problem.solve(guesses.level_noise(problem, start), _TOLERANCE)
-    for _ in range(3):
-        finer = problem.finer(solution.values)
-        if finer is None or abs(finer.value(solution.values) - problem.value(solution.values)) < 0.1:
-            break
-        problem, finer.limit = finer, _ITERATIONS
-        solution = problem.solve(solution, _TOLERANCE)
-    return problem, solution
+    problem, start = prepare(setup, method, choice)
+    with problem.effort(limit=_ITERATIONS):
+        return problem, problem.solve(guesses.level_noise(problem, start), _TOLERANCE)
 
 
 def _nested(

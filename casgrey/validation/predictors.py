@@ -8,7 +8,6 @@ import numpy as np
 
 from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.parameters import Parameters
-from casgrey.estimation import refinement
 from casgrey.estimation.predictor import Predictor
 from casgrey.estimation.problem import Problem
 from casgrey.estimation.record import record_of
@@ -36,10 +35,6 @@ def fitted_predictors(fit: "Fit") -> list[Shiftable]:
 def new_predictor(fit: "Fit", new: Experiment, p: np.ndarray) -> Shiftable:
     """For another experiment, in which the model's parameters are `p`."""
     problem, values = problem_for(fit, new, p)
-    # Other inputs or wider intervals may need finer steps than the fit did.
-    fitted = record_of(fit).setup.experiments
-    if not any(np.array_equal(old.times, new.times) and np.array_equal(old.u, new.u) for old in fitted):
-        problem = refinement.accurate(problem, values)
     return partial(_shifted, problem, values, 0, None)
 
 

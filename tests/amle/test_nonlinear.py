@@ -10,7 +10,7 @@ import pytest
 
 import casgrey as cg
 from casgrey.estimation.record import record_of
-from casgrey.methods.amle.program import path_by_ipopt, solve_together
+from casgrey.methods.amle.program import path_by_ipopt, solve_from_data
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +90,7 @@ def test_ipopt_finds_the_same_path_and_parameters(fitted):
     path = path_by_ipopt(inner, 0, solution.values, inner.from_data(0, solution.values))
     np.testing.assert_allclose(path[inner.splines[0].samples], fitted.smooth()[["x", "y", "z"]], atol=1e-5)
     poor = np.where(np.isin(inner.parameters.names, ["k", "K"]), 3.0, solution.values)
-    np.testing.assert_allclose(solve_together(inner, replace(solution, values=poor)), solution.values, rtol=1e-3)
+    np.testing.assert_allclose(solve_from_data(inner, replace(solution, values=poor)), solution.values, rtol=1e-3)
 
 
 def test_both_gradients_are_exact_even_where_the_variance_follows_a_state():

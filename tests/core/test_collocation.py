@@ -9,10 +9,9 @@ from pytest import approx
 from scipy import integrate, optimize
 
 import casgrey as cg
-from casgrey.estimation import driver
 from casgrey.estimation.choice import choose
 from casgrey.estimation.setup import Setup
-from casgrey.methods.collocation.program import Transcription
+from casgrey.estimation.starting import prepare
 from casgrey.numerics.nlp import Block, Program
 
 
@@ -92,9 +91,11 @@ def test_ipopt_and_elimination_reach_the_same_optimum(method):
     model = simulated.lag(prior=cg.Normal(1.9, 0.01) if isinstance(method, cg.ML) else None)
     data = [simulated.measured(model, simulated.steps(60), seed=seed) for seed in (1, 2)]
     setup = Setup.of(model, data, method)
-    problem, start = driver.prepare(setup, method, choose(setup, method, start={"tau": 20}))
-    program = Transcription(problem, start, 100)
-    assert program.values(program.solve(program.solve())) == approx(problem.solve(start, 1e-10).values, rel=1e-5)
+    problem, start = prepare(setup, method, choose(setup, method, start={"tau": 20}))
+    program = problem.program_from_data(start, 100)
+    assert program.values(program.solve(program.solve_from_data())) == approx(
+        problem.solve(start, 1e-10).values, rel=1e-5
+    )
 
 
 def test_assembled_derivatives_equal_those_of_the_whole():

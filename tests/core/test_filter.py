@@ -10,6 +10,7 @@ from pytest import approx
 from scipy import integrate, linalg, stats
 
 import casgrey as cg
+from casgrey.dynamics.mesh import Mesh
 from casgrey.estimation.setup import Setup
 from casgrey.numerics.exponential import exponential
 
@@ -89,7 +90,7 @@ def test_each_scheme_and_its_gradient(scheme, stiff, hold):
     system, series, frame = random_system(2, 2, stiff, seed=5)
     setup = Setup.of(linear_model(*system), cg.Data(frame, hold=hold), cg.EKF())
     values = setup.parameters.declared_values + 0.1 * (setup.parameters.kinds == "diffusion")
-    problem = cg.EKF(huber=2).problem(setup, values, (scheme, 1 if scheme == "exact" else 16))
+    problem = cg.EKF(huber=2).problem(setup, values, Mesh(scheme, 1 if scheme == "exact" else 16))
     assert -problem.value(setup.parameters.declared_values) == approx(kalman(*system, *series, hold, 2), abs=1e-4)
     differences = [(problem.value(values + d) - problem.value(values - d)) / 2e-5 for d in 1e-5 * np.eye(len(values))]
     assert problem.gradient(values, np.ones(len(values), bool))[1] == approx(differences, rel=1e-5, abs=1e-6)

@@ -5,7 +5,7 @@ import simulated
 
 import casgrey as cg
 from casgrey.estimation.record import record_of
-from casgrey.methods.collocation.method import CollocationProblem
+from casgrey.methods.collocation.problem import CollocationProblem
 from casgrey.studies.resampling import Residuals
 
 

@@ -107,8 +107,10 @@ def test_a_candidate_gets_no_credit_for_leaving_a_local_optimum(monkeypatch):
         patch.setattr("casgrey.estimation.search.other_starts", lambda *_: iter(()))
         selection = cg.Selection(m, data, free=["p"])
     assert selection.fit.params["p"] < 0
-    monkeypatch.setattr("casgrey.estimation.search._doubtful", lambda *_: True)
-    monkeypatch.setattr("casgrey.estimation.search.other_starts", lambda _, start, *more: iter([np.abs(start.values)]))
+    monkeypatch.setattr("casgrey.estimation.evidence.of_local_optimum", lambda *_: "a test says so")
+    monkeypatch.setattr(
+        "casgrey.estimation.search.other_starts", lambda _, start, *more: iter([(np.abs(start.values), "")])
+    )
     assert selection.test(["q"]).reduction["q"] < 1e-3
     assert selection.fit.params["p"] == pytest.approx(1, abs=1e-3)
 

@@ -75,7 +75,7 @@ def test_nonlinear_smoother_equals_rauch_tung_striebel_by_scipy(rate, scheme):
     m.output("y", z + 0.2 * z**2, variance=0.01)
     frame = cg.simulate(m, pd.DataFrame({"t": 0.1 * np.arange(12)}), noise=True, seed=1)[["y"]].reset_index()
     fit = cg.fit(m, frame, cg.EKF(initial_covariance=0.05))
-    assert record_of(fit).mesh[0] == scheme
+    assert record_of(fit).problem.runs[0].scheme == scheme
 
     def slopes(t, w):
         J, P, Phi = np.array([[-3 * w[0] ** 2, 0], [rate, -rate]]), w[2:6].reshape(2, 2), w[6:].reshape(2, 2)

@@ -1,51 +1,124 @@
 """AMLE's two criteria as functions of the parameters alone, with the splines at their optimum."""
 
+import copy
 from collections.abc import Iterator, Sequence
-from functools import cached_property
-from typing import Self
+from functools import cached_property, partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from casgrey.dynamics.kalman import Filter, initial_slopes
+from casgrey.dynamics import local_error
+from casgrey.dynamics.grid import Grid
+from casgrey.dynamics.kalman import Filter, Settings, initial_slopes
+from casgrey.dynamics.mesh import KEEP, WASTEFUL, BaseGrid, Mesh, carried_over, elements_needed, equidistribute, uncut
 from casgrey.dynamics.radau import Integrator
-from casgrey.dynamics.states import from_readings
+from casgrey.estimation import descent
 from casgrey.estimation.method import Method
 from casgrey.estimation.predictor import Predictor
 from casgrey.estimation.problem import Problem
 from casgrey.estimation.setup import Setup
+from casgrey.estimation.solution import Solution
+from casgrey.estimation.transcription import interpolate, through_readings
+from casgrey.methods.amle import program
 from casgrey.methods.amle.splines import DEGREE, Path, Splines
 from casgrey.methods.ekf.method import EKF
 from casgrey.numerics.chain import flip
 from casgrey.numerics.gaussian import packing
+from casgrey.numerics.memo import LastResult
+
+_LOOSER = 10.0  # than a simulation's tolerance, as the readings and the noise correct a path at every sample
+_PASSES = 6
+_MOST = 32  # elements for each one of the base grid
+
+
+class Anchor(NamedTuple):
+    """A path (points, nx) at these `times`, from which to search for the next."""
+
+    times: np.ndarray
+    X: np.ndarray
+
+
+class _Layout(NamedTuple):
+    """One experiment's splines, on the grid that `positions` cut from `base`."""
+
+    base: Grid
+    positions: np.ndarray
+    splines: Splines
 
 
 class Criterion(Problem):
-    """Finds and remembers the path of each experiment. A search starts from its path in `anchors` (points, nx)."""
+    """Finds and remembers the path of each experiment. A search starts from its path in `anchors`."""
 
     _volume: bool  # whether the criterion counts the volume of likely paths, or only the best
     trusted = True  # that the first values asked for have a path, which is then worth IPOPT's time
     _tolerance: float  # of a path. Its error moves the volume at first order, but J only at second.
+    retries = 8
+    sensitivities_resolved_separately = False
 
-    def __init__(self, method: Method, setup: Setup, values: np.ndarray, splines: list[Splines] | int) -> None:
-        super().__init__(method, setup, values)
-        if isinstance(splines, int):
-            pairs = zip(self.experiments, values[self.parameters.slots], strict=True)
-            grids = [run.grid(self.system, p, splines, self.adjustable) for run, p in pairs]
-            splines = [Splines(self.system, g, seen, self.floor) for g, seen in zip(grids, self.seen, strict=True)]
-        self.splines = splines
-        self.anchors: list[np.ndarray | None] = [None] * len(splines)
-        self._latest: list[tuple[bytes, Path | None] | None] = [None] * len(splines)
-        self._begun = [False] * len(splines)
-        self._filters = [Filter(self.system, one.grid, "explicit") for one in splines]  # for their P0 alone
+    def __init__(self, method: Method, setup: Setup, values: np.ndarray, mesh: Mesh, adjustable: bool) -> None:
+        super().__init__(method, setup, values, mesh)
+        self.adjustable = adjustable
+        self._bases = [BaseGrid(self.system, run, mesh.steps, adjustable) for run in self.experiments]
+        grids = [base(p) for base, p in zip(self._bases, values[self.parameters.slots], strict=True)]
+        self._layouts = [self._layout(k, grid, uncut(grid)) for k, grid in enumerate(grids)]
+        self.anchors: list[Anchor | None] = [None] * len(grids)
+        self._filters = [Filter(self.system, grid, "explicit", Settings()) for grid in grids]  # for their P0 alone
+        self._forget()
+
+    def _forget(self) -> None:
+        self._latest: list[LastResult[Path | None]] = [LastResult() for _ in self.experiments]
+        self._begun = [False] * len(self.experiments)
+
+    def share(self, other: "Criterion") -> None:
+        """From now on, have the same mesh and the same anchors as `other`."""
+        self._layouts, self.anchors = other._layouts, other.anchors
 
     def with_readings(self, readings: Sequence[np.ndarray]) -> Self:
         other = super().with_readings(readings)
-        other._latest, other._begun = [None] * len(self.splines), [False] * len(self.splines)
+        other._forget()
         return other
+
+    @property
+    def splines(self) -> list[Splines]:
+        return [layout.splines for layout in self._layouts]
+
+    @property
+    def size(self) -> int:
+        return sum(splines.count for splines in self.splines)
+
+    def _layout(self, k: int, base: Grid, positions: np.ndarray) -> _Layout:
+        return _Layout(base, positions, Splines(self.system, base.cut(positions), self.seen[k], self.floor))
+
+    def adapt(self, values: np.ndarray) -> bool:
+        """By the local errors of Radau's method along the path, which show where the drift changes too fast."""
+        changed = False
+        for _ in range(_PASSES if self.adjustable else 0):
+            paths, layouts = self.paths(values, anchor=True), list(self._layouts)
+            for k, path in enumerate(paths or []):
+                self._layouts[k] = self._refined(k, path)
+            if all(new is old for new, old in zip(self._layouts, layouts, strict=True)):
+                break
+            changed = True
+            if self.paths(values) is None:  # the path was found only on the mesh before
+                self._layouts[:] = layouts
+                break
+        return changed
+
+    def _refined(self, k: int, path: Path) -> _Layout:
+        layout = base, positions, splines = self._layouts[k]
+        if not splines.count:
+            return layout
+        stages, tolerance = path.X[1:].reshape(splines.count, DEGREE, -1), _LOOSER * self.mesh.tolerance
+        errors = local_error.along(self.system, splines.grid, path.p, path.X[0], stages, tolerance)
+        density = 1.15 * np.minimum(errors, 1e8) ** (1 / local_error.ORDER)
+        wasteful = np.ceil(elements_needed(positions, density)).sum() < WASTEFUL * splines.count
+        if not wasteful and (errors.max() <= KEEP or splines.count > _MOST * base.n):
+            return layout
+        return self._layout(k, base, equidistribute(positions, density))
 
     def initial(self, k: int, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Experiment k's x0 (nx,), its slopes in p (nx, np), and P0 (nx, nx)."""
-        s, grid = self.system, self.splines[k].grid
+        s, grid = self.system, self._layouts[k].splines.grid
         x0, dx0 = initial_slopes(s)(1, np.zeros(s.nx), grid.u0[0], grid.t[:1], p)
         P0 = self._filters[k].initial(p)[s.nx + packing(s.nx)] if self._volume else np.zeros((s.nx, s.nx))
         return x0[0], dx0.reshape(s.np, s.nx).T, P0
@@ -54,21 +127,22 @@ class Criterion(Problem):
         """None if some experiment has no path. With `anchor`, later searches start from these."""
         paths = []
         for k, p in enumerate(values[self.parameters.slots]):
-            latest = self._latest[k]
-            if latest is None or latest[0] != p.tobytes():
-                self._latest[k] = None  # frees its memory first
-                latest = self._latest[k] = p.tobytes(), self._find(k, p)
-            if latest[1] is None:
+            base, positions, _ = self._layouts[k]
+            if (moved := self._bases[k](p)) is not base:
+                self._layouts[k] = self._layout(k, moved, carried_over(positions, moved))
+            splines = self._layouts[k].splines
+            path = self._latest[k](np.append(p, splines.grid.h), partial(self._find, k, p))
+            if path is None:
                 return None
             if anchor or self.anchors[k] is None:
-                self.anchors[k] = latest[1].X
-            paths.append(latest[1])
+                self.anchors[k] = Anchor(splines.times, path.X)
+            paths.append(path)
         return paths
 
     def _find(self, k: int, p: np.ndarray) -> Path | None:
         x0, _, P0 = self.initial(k, p)
         for X in self._guesses(k, p, x0) if np.isfinite(x0.sum() + P0.sum()) else ():
-            path = self.splines[k].solve(X, p, self.experiments[k].y, x0, P0, self._tolerance)
+            path = self._layouts[k].splines.solve(X, p, self.experiments[k].y, x0, P0, self._tolerance)
             if path is not None and (path.d > 0).all():
                 self._begun[k] = True
                 return path
@@ -76,9 +150,9 @@ class Criterion(Problem):
 
     def _guesses(self, k: int, p: np.ndarray, x0: np.ndarray) -> Iterator[np.ndarray]:
         """Paths to search from. The costly ones are tried only until some path has been found."""
-        splines, run = self.splines[k], self.experiments[k]
-        if (anchor := self.anchors[k]) is not None:
-            yield anchor
+        splines, run = self._layouts[k].splines, self.experiments[k]
+        if self.anchors[k] is not None:
+            yield self.nearby(k, p)
         yield self.from_data(k, p)
         if self._begun[k] or splines.linear:
             return
@@ -89,25 +163,26 @@ class Criterion(Problem):
         stages = Integrator(self.system, splines.grid, DEGREE)(p, x0, None, nothing, np.zeros((len(x0), 0))).stages
         yield np.vstack([x0, *stages])
         if self.trusted:
-            from casgrey.methods.amle.program import path_by_ipopt
-
             self._begun[k] = True
-            yield path_by_ipopt(self, k, p, self.nearby(k, p))
+            yield program.path_by_ipopt(self, k, p, self.nearby(k, p))
 
     def frozen(self) -> "Criterion":
         """The criterion with the model linearised about the anchors, which saves finding new paths."""
         other = object.__new__(_Frozen)
-        vars(other).update(vars(self), _volume=self._volume, _latest=list(self._latest), anchors=list(self.anchors))
+        vars(other).update(vars(self), _volume=self._volume, anchors=list(self.anchors), _layouts=list(self._layouts))
+        other._latest = [copy.copy(latest) for latest in self._latest]
         return other
 
     def nearby(self, k: int, p: np.ndarray) -> np.ndarray:
-        anchor = self.anchors[k]
-        return self.from_data(k, p) if anchor is None else anchor
+        """The anchor on the present mesh, or else a path through the readings."""
+        anchor, times = self.anchors[k], self._layouts[k].splines.times
+        if anchor is None:
+            return self.from_data(k, p)
+        return anchor.X if anchor.times is times else interpolate(times, anchor.times, anchor.X)
 
     def from_data(self, k: int, p: np.ndarray) -> np.ndarray:
         """A rough path (points, nx) through the readings."""
-        run = self.experiments[k]
-        return interpolate(self.splines[k].times, run.times, from_readings(self.system, run, p))
+        return through_readings(self, k, p, self._layouts[k].splines.times)
 
     def innovations(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         paths = self.paths(values)
@@ -201,7 +276,7 @@ class Marginal(Criterion):
 class _Frozen(Criterion):
     def _find(self, k: int, p: np.ndarray) -> Path | None:
         x0, _, P0 = self.initial(k, p)
-        return self.splines[k].solve(self.nearby(k, p), p, self.experiments[k].y, x0, P0, np.inf)
+        return self._layouts[k].splines.solve(self.nearby(k, p), p, self.experiments[k].y, x0, P0, np.inf)
 
 
 class Inner(Criterion):
@@ -221,6 +296,11 @@ class Inner(Criterion):
                 parts[k][:, :, place[slots[chosen]]] = moved.e / np.sqrt(path.d)[:, :, None]
         return self.readings(parts) if parts else np.full((self.nobs, free.sum()), np.nan)
 
+    def descend_by_ipopt(self, start: Solution, tolerance: float, limit: int) -> Solution:
+        if (self.timing & start.free).any():  # the program has no derivative in the time of a switch
+            return super().descend_by_ipopt(start, tolerance, limit)
+        return descent.by_program(self, start, tolerance, limit, partial(program.solve_from_path, self))
+
     def variances(self, values: np.ndarray) -> np.ndarray:
         """Of the innovations, with the model linearised about the anchors."""
         return self.frozen().innovations(values)[1]
@@ -236,7 +316,3 @@ class Inner(Criterion):
             found += np.sum(weights * (S @ path.step.pull)[:, :, 0] ** 2, axis=0)
             expected += np.sum(weights * spread.diagonal(axis1=1, axis2=2), axis=0)
         return np.array([found, expected])
-
-
-def interpolate(times: np.ndarray, known: np.ndarray, x: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.interp(times, known, column) for column in x.T])

@@ -13,12 +13,17 @@ from scipy.interpolate import BSpline
 
 from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.grid import Grid
+from casgrey.dynamics.mesh import Mesh
+from casgrey.estimation import descent
 from casgrey.estimation.method import Method
 from casgrey.estimation.setup import Setup
-from casgrey.methods.amle.criteria import Inner, interpolate
+from casgrey.estimation.solution import Solution
+from casgrey.estimation.transcription import interpolate
+from casgrey.methods.amle.criteria import Inner
 from casgrey.methods.amle.splines import Relation, Splines, sizes
 from casgrey.numerics.chain import flip
 from casgrey.numerics.fixed_point import settle
+from casgrey.numerics.memo import LastResult
 
 
 class _Points(NamedTuple):
@@ -124,26 +129,32 @@ class _Curve:
 class Even(Inner):
     """J on `count` knots in each experiment. The innovations, which only judge it, stay those of the kinked splines."""
 
-    def __init__(self, method: Method, setup: Setup, values: np.ndarray, splines: list[Splines], count: int) -> None:
-        super().__init__(method, setup, values, splines)
-        self._bases = [_Basis(one, run, count) for one, run in zip(splines, self.experiments, strict=True)]
-        self._betas: list[np.ndarray | None] = [None] * len(splines)
-        self._known: tuple[bytes, list[_Curve]] = b"", []
+    def __init__(self, method: Method, setup: Setup, values: np.ndarray, mesh: Mesh, count: int) -> None:
+        super().__init__(method, setup, values, mesh, adjustable=False)
+        self._knots = [_Basis(one, run, count) for one, run in zip(self.splines, self.experiments, strict=True)]
+        self._betas: list[np.ndarray | None] = [None] * len(self.experiments)
+        self._known: LastResult[list[_Curve]] = LastResult()
 
     def with_readings(self, readings: Sequence[np.ndarray]) -> Self:
         other = super().with_readings(readings)
-        other._known = b"", []
+        other._known = LastResult()
         return other
 
     def _curves(self, values: np.ndarray) -> list[_Curve]:
         """Empty if some experiment has none."""
-        if self._known[0] != values.tobytes():
+
+        def find() -> list[_Curve]:
             found = [self._curve(k, p) for k, p in enumerate(values[self.parameters.slots])]
-            self._known = values.tobytes(), [curve for curve in found if curve] if all(found) else []
-        return self._known[1]
+            return [curve for curve in found if curve] if all(found) else []
+
+        return self._known(values, find)
+
+    def descend_by_ipopt(self, start: Solution, tolerance: float, limit: int) -> Solution:
+        """The simultaneous program has the kinked splines, so IPOPT minimises this J through its value instead."""
+        return descent.by_likelihood(self, start, tolerance, limit)
 
     def _curve(self, k: int, p: np.ndarray) -> _Curve | None:
-        basis, splines, beta = self._bases[k], self.splines[k], self._betas[k]
+        basis, splines, beta = self._knots[k], self.splines[k], self._betas[k]
         if beta is None:
             beta = interpolate(basis.centres, splines.times, self.nearby(k, p))
         beta = np.vstack([self.initial(k, p)[0], beta[1:]])

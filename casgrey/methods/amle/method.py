@@ -4,14 +4,15 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import casadi as ca
 import numpy as np
 
 from casgrey.dynamics.experiment import Experiment
+from casgrey.dynamics.mesh import Mesh
 from casgrey.errors import ModelError, listing
-from casgrey.estimation import descent, driver, refinement, search, uncertainty
+from casgrey.estimation import descent, search, uncertainty
 from casgrey.estimation.choice import Choice
 from casgrey.estimation.method import Method, ProcessNoise, Traits
 from casgrey.estimation.objective import Objective
@@ -19,13 +20,16 @@ from casgrey.estimation.predictor import Predictor, RecursivePredictor
 from casgrey.estimation.problem import Problem
 from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import FitWarning, Solution
+from casgrey.estimation.starting import prepare
+from casgrey.methods.amle import program
 from casgrey.methods.amle.condition import Condition
-from casgrey.methods.amle.criteria import Criterion, Inner, Marginal, interpolate
+from casgrey.methods.amle.criteria import Anchor, Criterion, Inner, Marginal
 from casgrey.methods.amle.predictor import SplinePredictor
 from casgrey.methods.ekf.method import EKF
 from casgrey.model.graph import depends
-from casgrey.numerics import scoring
+from casgrey.numerics import trust_region
 
+_MARGINAL = "marginal"  # the scheme of a mesh on which Laplace's approximation is maximised
 _PATIENCE = 60  # iterations of one inner problem. A J that needs more is sliding towards no optimum.
 _BIASED = 2.0  # standard errors between the paper's estimate and the marginal likelihood's
 
@@ -59,10 +63,11 @@ class AMLE(Method):
         if self.knots and (self.elements or self.marginal):
             raise ModelError("knots= goes with neither elements= nor marginal=True. Leave one of them out.")
 
-    def problem(self, setup: Setup, values: np.ndarray, mesh: Any = None) -> "SplineProblem":
+    def problem(self, setup: Setup, values: np.ndarray, mesh: Mesh | None = None) -> "SplineProblem":
         if not setup.system.nx:
             raise ModelError(f"AMLE fits splines to states, but {setup.system.model.name} has none. Use ML.")
-        problem = SplineProblem(self, setup, values, *(mesh or (self.elements or 1, self.marginal)))
+        default = Mesh(_MARGINAL if self.marginal else "", self.elements or 1)
+        problem = SplineProblem(self, setup, values, mesh or default)
         problem.trusted = mesh is not None
         return problem
 
@@ -76,27 +81,28 @@ class SplineProblem(Marginal):
 
     method: AMLE
 
-    def __init__(self, method: AMLE, setup: Setup, values: np.ndarray, elements: int, marginal: bool) -> None:
-        self.adjustable, self.stationary, self._elements = method.elements is None, marginal, elements
-        super().__init__(method, setup, values, elements)
+    def __init__(self, method: AMLE, setup: Setup, values: np.ndarray, mesh: Mesh) -> None:
+        adjustable = method.elements is None and not method.knots
+        super().__init__(method, setup, values, mesh, adjustable)
+        self.stationary = mesh.scheme == _MARGINAL
         if method.knots:
-            from casgrey.methods.amle.even_knots import Even
+            from casgrey.methods.amle.even_knots import Even  # which loads SciPy's splines
 
-            self._inner: Inner = Even(method, setup, values, self.splines, method.knots)
+            self._inner: Inner = Even(method, setup, values, mesh, method.knots)
         else:
-            self._inner = Inner(method, setup, values, self.splines)
-        self._inner.anchors = self.anchors
+            self._inner = Inner(method, setup, values, mesh, adjustable)
+        self._inner.share(self)
         self._conditions: dict[bytes, Condition] = {}
-        self._solved: dict[bytes, list[np.ndarray | None]] = {}
+        self._solved: dict[bytes, list[Anchor | None]] = {}
 
-    @property
-    def mesh(self) -> tuple[int, bool]:  # type: ignore[override]
-        return self._elements, self.stationary
+    def adapt(self, values: np.ndarray) -> bool:
+        """The paper's method adapts to the paths of its own inner problem, and the two must not take turns."""
+        return super().adapt(values) if self.stationary else self._inner.adapt(values)
 
     def with_readings(self, readings: Sequence[np.ndarray]) -> Self:
         other = super().with_readings(readings)
         other._inner, other._solved, other._conditions = self._inner.with_readings(readings), {}, {}
-        other._inner.anchors = other.anchors
+        other._inner.share(other)
         vars(other).pop("_filter", None)
         return other
 
@@ -120,6 +126,8 @@ class SplineProblem(Marginal):
             reason = f"diffusion in every state, which {listing(still)} lacks"
         elif not len(Q) or not np.isfinite(self._inner.value(start.values)):
             reason = "a noise of its own for each state, at least two samples, and a start that is near enough"
+        elif (self.timing & start.free).any():
+            reason = "switches whose times are known"
         elif self._needs_marginal(start.free) or not path.plain_noise:
             reason = "known variances that do not depend on the states, and no more free diffusions than outputs"
         else:
@@ -134,7 +142,8 @@ class SplineProblem(Marginal):
     def solve(self, start: Solution, tolerance: float = 1e-6) -> Solution:
         if self.method.knots:
             self._check_even(start)
-        self.stationary = self.stationary or self._needs_marginal(start.free)
+        if not self.stationary and self._needs_marginal(start.free):
+            self.stationary, self.mesh = True, replace(self.mesh, scheme=_MARGINAL)
         # A nonlinear model may have several locally best paths: going on from a solution must go on from its own.
         self.anchors[:] = self._solved.get(start.values.tobytes(), self.anchors)
         with np.errstate(all="ignore"):
@@ -150,15 +159,13 @@ class SplineProblem(Marginal):
         self._solved = dict([*self._solved.items(), (found.values.tobytes(), list(self.anchors))][-12:])
         return found
 
-    def restarts(self, start: Solution) -> Iterator[np.ndarray]:
-        from casgrey.methods.amle.program import solve_together
-
+    def restarts(self, start: Solution) -> Iterator[tuple[np.ndarray, str]]:
         # Far from the truth there may be no best path, or one that J exploits. A filter passes through such values.
         with contextlib.suppress(ModelError):
             choice = Choice(start.values, start.free, np.ones(len(start.free), dtype=bool), [])
-            yield search.explore(*driver.prepare(self.setup, EKF(), choice)).values
+            yield search.explore(*prepare(self.setup, EKF(), choice)).values, ""
         if not self.system.linear:
-            yield solve_together(self._inner, start)
+            yield program.solve_from_data(self._inner, start), "ipopt"
 
     def assess(self, solution: Solution) -> tuple[Solution, np.ndarray, list[FitWarning]]:
         if self.stationary or not np.isfinite(solution.objective):
@@ -195,7 +202,7 @@ class SplineProblem(Marginal):
             return []
         surface = Objective(self, solution)
         g, H = surface.gradient(surface.z)[1], surface.information(surface.z)
-        step = scoring.step(H, g, surface.lower - surface.z, surface.upper - surface.z, 1.0)
+        step = trust_region.step(H, g, surface.lower - surface.z, surface.upper - surface.z, 1.0)
         near = np.abs(surface.values(surface.z + step) - values)[free] < 0.75 * _BIASED * stderr
         if near[physical[free]].all():
             return []
@@ -215,12 +222,10 @@ class SplineProblem(Marginal):
 
     def finer(self, values: np.ndarray) -> "SplineProblem | None":
         self.paths(values, anchor=True)
-        if self.method.knots or any(X is None for X in self.anchors):
+        if self.method.knots or any(anchor is None for anchor in self.anchors):
             return None
-        other = SplineProblem(self.method, self.setup, values, 2 * self._elements, self.stationary)
-        for k, (X, old, new) in enumerate(zip(self.anchors, self.splines, other.splines, strict=True)):
-            other.anchors[k] = interpolate(new.times, old.times, X)  # type: ignore[arg-type]
-        other.limit = self.limit
+        other = SplineProblem(self.method, self.setup, values, self.mesh.finer())
+        other.anchors[:] = self.anchors
         return other
 
     def loglik(self, values: np.ndarray) -> None:
@@ -238,7 +243,7 @@ class SplineProblem(Marginal):
     @cached_property
     def _filter(self) -> Problem:
         """Splines use all the readings at once. To predict, the same model is filtered instead."""
-        return refinement.accurate(EKF().problem(self.setup, self._built_for), self._built_for)
+        return EKF().problem(self.setup, self._built_for, Mesh(tolerance=self.mesh.tolerance))
 
     def predictor(self, values: np.ndarray, k: int, free: np.ndarray | None = None) -> Predictor:
         filtered = self._filter.predictor(values, k)

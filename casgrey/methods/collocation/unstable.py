@@ -13,9 +13,10 @@ import numpy as np
 from casgrey.errors import listing
 from casgrey.estimation import uncertainty
 from casgrey.estimation.predictor import Predictor
+from casgrey.estimation.problem import Problem
 from casgrey.estimation.solution import FitWarning, Solution
-from casgrey.methods.collocation.method import CollocationProblem
-from casgrey.methods.collocation.program import Transcription
+from casgrey.estimation.transcription import Transcription
+from casgrey.methods.collocation.problem import CollocationProblem
 from casgrey.numerics.nlp import Optimum
 
 _SAME_START = 1e-3  # of each state's range: above IPOPT's tolerance, and below any difference that a user would mean
@@ -36,7 +37,7 @@ class _TrajectoryPredictor(Predictor):
 
 
 class UnstableProblem(CollocationProblem):
-    """Its mesh is minus the number of elements."""
+    """Its elements are equal: local errors can be measured only along a trajectory, which IPOPT has yet to find."""
 
     _known: tuple[bytes, list[np.ndarray]] | None = None
     _last: tuple[Transcription, Optimum, Solution] | None = None
@@ -48,13 +49,15 @@ class UnstableProblem(CollocationProblem):
         """At other values than the last optimum's: the trajectories of the model that lie closest to the data."""
         if self._known is None or self._known[0] != self._key(values):
             held = Solution(values, np.zeros(len(values), dtype=bool), np.ones(len(values)))
-            program = Transcription(self, held, self.limit, anchored=False)
-            optimum = program.solve()
+            program = self.program_from_data(held, self.limit, anchored=False)
+            optimum = program.solve_from_data()
             self._known = self._key(values), [x if optimum.success else x * np.nan for x in program.states(optimum)]
         return self._known[1]
 
     def predictor(self, values: np.ndarray, k: int, free: np.ndarray | None = None) -> Predictor:
-        simulated = super().predictor(values, k)
+        simulation = self.method.problem(self.setup, values, replace(self.mesh, scheme=""))
+        simulation.fitted_noise = self.noise(values)
+        simulated = simulation.predictor(values, k)
         if not self.seen[k].any():
             return simulated
         trajectory, start = self.states(values)[k], simulated.free()[0]
@@ -70,8 +73,8 @@ class UnstableProblem(CollocationProblem):
 
     def solve(self, start: Solution, tolerance: float = 1e-6) -> Solution:
         if self._last is None or self._last[2] is not start:
-            program = Transcription(self, start, self.limit)
-            optimum = program.solve(program.solve())
+            program = self.program_from_data(start, self.limit)
+            optimum = program.solve(program.solve_from_data())
             values = program.values(optimum)
             self._known = self._key(values), program.states(optimum)
             W, b = self.parameters.prior(start.free)
@@ -79,11 +82,15 @@ class UnstableProblem(CollocationProblem):
             self._last = program, optimum, program.solution(optimum, objective)
         return self._last[2]
 
-    def restarts(self, start: Solution) -> Iterator[np.ndarray]:
+    def restarts(self, start: Solution) -> Iterator[tuple[np.ndarray, str]]:
         return iter(())
 
-    def finer(self, values: np.ndarray) -> "UnstableProblem":
-        other = UnstableProblem(self.method, self.setup, values, 2 * self.mesh)
+    def independent_value(self, values: np.ndarray) -> None:
+        return None
+
+    def finer(self, values: np.ndarray) -> Problem:
+        other = self.method.problem(self.setup, values, self.mesh.finer())
+        assert isinstance(other, UnstableProblem)
         if self._last is not None:  # then the two grids are compared at their optima
             other._known = self._key(values), other.states(other.solve(self._last[2]).values)
         return other

@@ -1,52 +1,50 @@
-"""Predictions by the extended Kalman filter, and its smoother."""
+"""Predictions by a Kalman filter, and its smoother."""
 
-import casadi as ca
 import numpy as np
 
 from casgrey.dynamics.experiment import Experiment
-from casgrey.dynamics.kalman import Filter, update
-from casgrey.dynamics.moments import Step
+from casgrey.dynamics.filter_runs import FilterRuns
 from casgrey.dynamics.smoother import backward_step
 from casgrey.estimation.predictor import RecursivePredictor
-from casgrey.numerics.gaussian import pack, unpack
-from casgrey.numerics.kernel import Kernel, Lookup
+from casgrey.numerics.kernel import Lookup
 
 
 class FilterPredictor(RecursivePredictor):
-    """By the extended Kalman filter."""
+    """On the present mesh of `runs`. `floor` (ny,) is added to the measurement variances."""
 
-    def __init__(self, experiment: Experiment, p: np.ndarray, filter_: Filter, scheme: str, floor: np.ndarray) -> None:
-        super().__init__(filter_.system, experiment, p)
-        self._filter, self._grid, self._floor, self._key = filter_, filter_.grid, floor, (scheme, filter_.grid.hold)
-        self._samples, self._y, self._tables = self._grid.samples, self._grid.spread(experiment.y), filter_.tables(p)
+    def __init__(self, experiment: Experiment, p: np.ndarray, runs: FilterRuns, floor: np.ndarray) -> None:
+        super().__init__(runs.system, experiment, p)
+        runs(p, floor)  # which chooses the mesh, if none has been chosen yet
+        self._runs, self._floor, (self._filter, self._y) = runs, floor, runs.filter(p)
+        self._grid, self._tables = self._filter.grid, self._filter.tables(p)
+        self._samples, self.approximation = self._grid.samples, self._filter.approximation
 
     def _run(self, y: np.ndarray) -> np.ndarray:
-        run = self._filter.run(self.p, y, self._floor)
-        return np.concatenate([run.initial[None], run.later[:-1]])
+        return self._filter.run(self.p, y, self._floor).predicted
 
     def _advance(self, moments: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        def build() -> Kernel:
-            step = Step(self.system, *self._key)
-            packed = step.kind.sym("moments", moments.shape[1])
-            return Kernel(step.function("advance", [packed], [pack(*step(*unpack(packed, self.system.nx)))]))
+        tables = Lookup(self._tables.table, self._tables.keys[nodes])
+        return self._filter.advanced(moments, self._grid.rows[nodes], self.p, tables)
 
-        kernel, tables = self.system.built(("advance", *self._key), build), self._tables
-        return kernel(len(nodes), moments, self._grid.rows[nodes], self.p, Lookup(tables.table, tables.keys[nodes]))[0]
+    def free(self, first: int = 0) -> np.ndarray:
+        """On a mesh of its own: without readings the state takes another path, and no reading corrects its errors."""
+        y = self.experiment.y.copy()
+        y[first:] = np.nan
+        blind = self._runs.afresh(y)
+        return blind(self.p, self._floor).predicted[blind.filter(self.p)[0].grid.samples]
 
     def predicted(self, steps: int) -> np.ndarray:
-        s, run, moments = self.system, self.experiment, super().predicted(steps)
-
-        def build() -> Kernel:
-            packed, (_, _, *others) = ca.SX.sym("moments", moments.shape[1]), update(s).sx_in()
-            x, P, _, _ = update(s)(*unpack(packed, s.nx), *others)
-            return Kernel(ca.Function("updated", [packed, *others], [pack(x, P)]))
-
+        moments = super().predicted(steps)
         if steps:
             return moments
-        return s.built("updated", build)(self.n, moments, run.y, self._floor, run.u, run.times[:, None], self.p)[0]
+        return self._filter.updated(moments, self._samples, self.p, self.experiment.y, self._floor)
 
     def smoothed(self) -> np.ndarray:
+        return self.smoothed_nodes()[self._samples]
+
+    def smoothed_nodes(self) -> np.ndarray:
+        """The moments at every node of the mesh, given all the readings."""
         grid, tables = self._grid, Lookup(self._tables.table, self._tables.keys[::-1])
         arguments = self._nodes[::-1], self._y[::-1], self._floor, grid.rows[::-1], self.p, tables
-        backwards = backward_step(self.system, *self._key)(grid.n, np.zeros(self._nodes.shape[1]), *arguments)[1]
-        return backwards[::-1][grid.samples]
+        step = backward_step(self.system, *self._filter.step_key)
+        return step(grid.n, np.zeros(self._nodes.shape[1]), *arguments)[1][::-1]

@@ -6,15 +6,15 @@ Phi, C, v and d come from the model, the gain K is free, and R is at its best va
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import casadi as ca
 import numpy as np
 from scipy.linalg import lapack
 
 from casgrey.dynamics.experiment import Experiment
-from casgrey.dynamics.grid import Grid, switching_times
+from casgrey.dynamics.mesh import BaseGrid, Mesh
 from casgrey.errors import DataError, ModelError
 from casgrey.estimation.method import Method, ProcessNoise, Traits
 from casgrey.estimation.predictor import Predictor
@@ -23,14 +23,16 @@ from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import FitWarning, Solution
 from casgrey.methods.pem import checks as pem_checks
 from casgrey.methods.pem import stability as pem_search
-from casgrey.methods.pem.discrete import Discrete, Sampled
+from casgrey.methods.pem.discrete import Discrete, Sampled, drive_degree
 from casgrey.methods.pem.predictor import GainPredictor
 from casgrey.model.declarations import Parameter
 from casgrey.model.system import System
+from casgrey.numerics.memo import LastResult
 from casgrey.numerics.recursion import recur
 
 _NONE = np.zeros(0, dtype=int)
 _SAME_STEP = 1e-3  # relative: clocks drift and stamps are rounded by less, and the gain hardly changes
+_MOST_STEPS = 256  # in a sample interval, for a drive that curves
 _MOST_SLOPES = 2**22  # numbers in one stack of derivatives
 
 
@@ -53,8 +55,8 @@ class PEM(Method):
         if not isinstance(self.criterion, str) or self.criterion not in ("logdet", "squares"):
             raise ModelError(f"criterion must be 'logdet' or 'squares', not {self.criterion!r}.")
 
-    def problem(self, setup: Setup, values: np.ndarray, mesh: Any = None) -> "PredictionProblem":
-        return PredictionProblem(self, setup, values, mesh or 1)
+    def problem(self, setup: Setup, values: np.ndarray, mesh: Mesh | None = None) -> "PredictionProblem":
+        return PredictionProblem(self, setup, values, mesh or Mesh())
 
     def _extra_parameters(self, system: System) -> list[Parameter]:
         _zeros(system)
@@ -78,21 +80,28 @@ def _observed(system: System) -> np.ndarray:
 class Record:
     """One experiment on its clock, with blank rows for skipped ticks. Row k has the outputs patterns[keys[k]]."""
 
-    def __init__(self, problem: "PredictionProblem", k: int, p: np.ndarray) -> None:
+    def __init__(self, problem: "PredictionProblem", k: int, steps: int) -> None:
         run, clock = problem.experiments[k], problem.clocks[k]
         self.rows, self.slots, ticks = clock.ticks, problem.parameters.slots[k], np.arange(clock.ticks[-1] + 1)
         times = run.times[0] + clock.step * ticks
         u = run.u[np.searchsorted(self.rows, ticks, "right") - 1]
         for i in range(problem.system.nu if run.data.hold == "linear" else 0):
             u[:, i] = np.interp(ticks, self.rows, run.u[:, i])
-        breaks = switching_times(problem.system, p, run.data.t0, times)
-        grid = Grid(times, u, run.data.hold, run.data.t0, problem.mesh, problem.mesh > 1, breaks)
-        self.sampled = Sampled(problem.system, grid, clock.step)
+        self.steps, self._system, self._step = steps, problem.system, clock.step
+        self._grid = BaseGrid(problem.system, replace(run, times=times, u=u), steps, even=steps > 1)
+        self._sampled: Sampled | None = None
         self.seen = self.spread(problem.seen[k])
         self.patterns, self.keys = np.ones((1, problem.system.ny), dtype=bool), np.zeros(len(ticks), dtype=int)
         if not self.seen.all():
             self.patterns, keys = np.unique(self.seen, axis=0, return_inverse=True)
             self.keys = keys.ravel()
+
+    def sampled(self, p: np.ndarray) -> Sampled:
+        """The model on this record's grid, whose switches are where `p` puts them."""
+        grid = self._grid(p)
+        if self._sampled is None or self._sampled.grid is not grid:
+            self._sampled = Sampled(self._system, grid, self._step)
+        return self._sampled
 
     def spread(self, rows: np.ndarray) -> np.ndarray:
         spread = np.zeros((self.rows[-1] + 1, rows.shape[1]), dtype=rows.dtype)
@@ -121,14 +130,16 @@ class Point(NamedTuple):
 
 
 class PredictionProblem(Problem):
-    """`value` is the criterion alone, for any gain. The search keeps the predictor stable: see pem_search."""
+    """`value` is the criterion alone, for any gain. The search keeps the predictor stable: see `stability`."""
 
     method: PEM
 
-    def __init__(self, method: PEM, setup: Setup, values: np.ndarray, substeps: int) -> None:
-        super().__init__(method, setup, values)
-        self.mesh, self.clocks = substeps, pem_checks.clocks(self.experiments)
-        self.records = [Record(self, k, p) for k, p in enumerate(values[self.parameters.slots])]
+    def __init__(self, method: PEM, setup: Setup, values: np.ndarray, mesh: Mesh) -> None:
+        super().__init__(method, setup, values, mesh)
+        self.clocks = pem_checks.clocks(self.experiments)
+        self.records = [Record(self, k, mesh.steps) for k in range(len(self.experiments))]
+        # Only a drive that curves between samples needs a mesh.
+        self._curved = [drive_degree(self.system, run.data.hold) == 2 for run in self.experiments]
         self.observed = _observed(self.system)
         self.gains = np.flatnonzero(self.parameters.kinds == "gain")
         self._seen = np.concatenate([record.seen for record in self.records])
@@ -139,7 +150,7 @@ class PredictionProblem(Problem):
 
     def _take_readings(self) -> None:
         self._y = [r.spread(np.nan_to_num(run.y)) for r, run in zip(self.records, self.experiments, strict=True)]
-        self._latest: tuple[bytes, Point] | None = None
+        self._latest: LastResult[Point] = LastResult()
 
     def with_readings(self, readings: Sequence[np.ndarray]) -> Self:
         other = super().with_readings(readings)
@@ -151,14 +162,14 @@ class PredictionProblem(Problem):
         p, known = values[self.records[k].slots], self._models[k]
         if known is None or known[0] != p.tobytes() or (len(varied) and not np.array_equal(varied, known[1])):
             pem_checks.check_zeros(self.system, _zeros(self.system), p, varied)
-            known = self._models[k] = p.tobytes(), varied, self.records[k].sampled(p, varied)
+            known = self._models[k] = p.tobytes(), varied, self.records[k].sampled(p)(p, varied)
         return known[2]
 
     def slopes(self, k: int, values: np.ndarray, free: np.ndarray) -> Iterator[tuple[np.ndarray, Discrete]]:
         """A few at a time: where experiment k's free parameters stand among all free ones, and the derivatives."""
         record, place = self.records[k], np.cumsum(free) - 1
         varied = np.flatnonzero(free[record.slots] & self._moves)
-        most = max(_MOST_SLOPES // (record.sampled.grid.n * (self.system.nx + self.system.ny)), 1)
+        most = max(_MOST_SLOPES // (record.sampled(values[record.slots]).grid.n * (self.system.nx + self.system.ny)), 1)
         for first in range(0, len(varied), most):
             some = varied[first : first + most]
             yield place[record.slots[some]], Discrete(*(stack[1:] for stack in self.discrete(k, values, some)))
@@ -169,24 +180,20 @@ class PredictionProblem(Problem):
         return K
 
     def point(self, values: np.ndarray) -> Point:
-        if self._latest is None or self._latest[0] != values.tobytes():
-            K, runs = self.gain(values), []
-            for k, (record, y) in enumerate(zip(self.records, self._y, strict=True)):
-                Phi, C, v, d = (stack[0] for stack in self.discrete(k, values))
-                F, rest, drive = Phi - (K * record.patterns[:, None]) @ C, y - d, v.copy()
-                drive[1:] += (rest * record.seen)[:-1] @ K.T
-                x = recur(F, record.keys, drive[None])[0]
-                runs.append(Run(Phi, C, F, x, (rest - x @ C.T) * record.seen))
-            errors = np.concatenate([run.errors for run in runs])
-            if self.method.criterion == "logdet":
-                W, d = self._decorrelation(errors)
-            else:
-                W, d = (
-                    np.eye(len(self.floor)),
-                    np.full(len(self.floor), np.sum(errors**2) / self.nobs + self.floor.mean()),
-                )
-            self._latest = values.tobytes(), Point(K, runs, errors, W, d)
-        return self._latest[1]
+        return self._latest(values, lambda: self._predict(values))
+
+    def _predict(self, values: np.ndarray) -> Point:
+        K, runs = self.gain(values), []
+        for k, (record, y) in enumerate(zip(self.records, self._y, strict=True)):
+            Phi, C, v, d = (stack[0] for stack in self.discrete(k, values))
+            F, rest, drive = Phi - (K * record.patterns[:, None]) @ C, y - d, v.copy()
+            drive[1:] += (rest * record.seen)[:-1] @ K.T
+            x = recur(F, record.keys, drive[None])[0]
+            runs.append(Run(Phi, C, F, x, (rest - x @ C.T) * record.seen))
+        errors, ny = np.concatenate([run.errors for run in runs]), self.system.ny
+        if self.method.criterion == "logdet":
+            return Point(K, runs, errors, *self._decorrelation(errors))
+        return Point(K, runs, errors, np.eye(ny), np.full(ny, np.sum(errors**2) / self.nobs + self.floor.mean()))
 
     def _decorrelation(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A unit lower triangular W and d with W R W' = diag(d): each output's errors regressed on those before it."""
@@ -289,10 +296,22 @@ class PredictionProblem(Problem):
             readings.append((x @ C.T + d + errors)[record.rows])
         return readings
 
+    def adapt(self, values: np.ndarray) -> bool:
+        """Double the steps of a record until doubling them again leaves its drive as it is."""
+        changed = False
+        for k in np.flatnonzero(self._curved).tolist():
+            p = values[self.records[k].slots]
+            while self.records[k].steps < _MOST_STEPS * self.mesh.steps:
+                finer, drive = Record(self, k, 2 * self.records[k].steps), self.discrete(k, values).v[0, 1:]
+                better = finer.sampled(p)(p, _NONE).v[0, 1:]
+                allowed = self.mesh.tolerance * np.abs(better).max(axis=0, initial=0.0)
+                if not (np.abs(drive - better) > allowed).any():
+                    break
+                self.records[k], self._models[k], self._latest, changed = finer, None, LastResult(), True
+        return changed
+
     def finer(self, values: np.ndarray) -> "PredictionProblem | None":
-        if all(record.sampled.degree < 2 for record in self.records):
-            return None
-        return PredictionProblem(self.method, self.setup, values, 2 * self.mesh)
+        return PredictionProblem(self.method, self.setup, values, self.mesh.finer()) if any(self._curved) else None
 
     def guess(self, values: np.ndarray) -> np.ndarray:
         unknown = (self.parameters.kinds == "gain") & np.isnan(values)
@@ -301,8 +320,8 @@ class PredictionProblem(Problem):
     def solve(self, start: Solution, tolerance: float = 1e-6) -> Solution:
         return pem_search.solve(self, start, tolerance)
 
-    def restarts(self, start: Solution) -> Iterator[np.ndarray]:
-        return pem_search.restarts(self, start)
+    def restarts(self, start: Solution) -> Iterator[tuple[np.ndarray, str]]:
+        return ((values, "") for values in pem_search.restarts(self, start))
 
     def assess(self, solution: Solution) -> tuple[Solution, np.ndarray, list[FitWarning]]:
         solution, covariance, warnings = pem_search.assess(self, solution)

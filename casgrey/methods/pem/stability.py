@@ -48,6 +48,7 @@ class Guarded(Problem):
     def __init__(self, inner: "PredictionProblem", weight: float, edge: float) -> None:
         vars(self).update(vars(inner))
         self.inner, self.weight, self.edge = inner, weight / len(inner.records), edge
+        self.rival = np.inf  # the barrier would make a descent look worse than it is
 
     def value(self, values: np.ndarray) -> float:
         barrier = sum(recursion.barrier(F / self.edge) for F in loops(self.inner, values))
@@ -80,6 +81,9 @@ class Guarded(Problem):
 
     def innovations(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.inner.innovations(values)
+
+    def adapt(self, values: np.ndarray) -> bool:
+        return self.inner.adapt(values)
 
     def sample(self, values: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
         return self.inner.sample(values, rng)

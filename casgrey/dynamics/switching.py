@@ -1,0 +1,114 @@
+"""The times at which a model switches by itself, whatever its states do. The mesh needs a node at each."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from casgrey.model.graph import column, depends, is_affine, mentioned, nodes
+from casgrey.model.system import System
+from casgrey.numerics.kernel import Kernel
+
+_PROBES = 20_011  # a prime, so that no period of a pulse train keeps step with them
+_MOST_BRACKETS = 400_000  # beyond which a condition is taken to flicker with rounding, and is not followed further
+_RESOLUTION = 1e-16  # of the record's length: how closely a switch near t = 0 is located
+
+
+class Conditions(NamedTuple):
+    """What to watch through time: `kernel` maps (u, t, p) to piecewise-constant values.
+
+    The first `needed` of them need a node where they change. The others only steer the search: they change at the
+    extremes of a compared quantity, which is where a condition such as sin(w t) > 0.9999 is briefly true.
+    """
+
+    kernel: Kernel
+    needed: int
+    moving: np.ndarray  # (np,) the parameters that move a node
+    timing: np.ndarray  # (np,) those of them that move a switch, which automatic differentiation does not see
+
+
+def conditions(system: System, hold: str | None) -> Conditions | None:
+    """For inputs that have this `hold`, or with None for the conditions on time alone. None if there are none."""
+
+    def build() -> Conditions | None:
+        s = system
+        switches = ca.vertsplit(s.switches)
+        if hold is not None:
+            # A held input changes only at a sample, which is a node already.
+            switches += [one for one in ca.vertsplit(s.input_switches) if hold == "linear" or depends(one, s.t)]
+        needed = column([*switches, *([] if hold is None else _landmarks(s))])
+        if not needed.numel():
+            return None
+        compared = [one.dep(0) - one.dep(1) for one in switches if one.op() in (ca.OP_LT, ca.OP_LE)]
+        guides = [ca.jacobian(one, s.t) > 0 for one in compared if not is_affine(one, s.t)]
+        function = ca.Function("switches", [s.u, s.t, s.p], [ca.densify(column([needed, *guides]))])
+        return Conditions(Kernel(function), needed.numel(), _among(s, needed), _among(s, column(switches)))
+
+    return system.built(("switches", hold), build)
+
+
+def _landmarks(s: System) -> list[ca.SX]:
+    """Conditions that change in the middle of each smooth step or pulse in time, which a long element could miss."""
+    found = []
+    for node in nodes(s.f, {ca.OP_TANH, ca.OP_ERF, ca.OP_ATAN, ca.OP_EXP}) if depends(s.f, s.t) else []:
+        argument = node.dep(0)
+        if not depends(argument, s.t) or depends(argument, s.x):
+            continue
+        if node.op() != ca.OP_EXP:
+            found.append(argument > 0)
+        if not is_affine(argument, s.t):
+            found.append(ca.jacobian(argument, s.t) > 0)
+    return found
+
+
+def _among(s: System, expression: ca.SX) -> np.ndarray:
+    symbols = mentioned(expression)
+    return np.array([parameter.expression.element_hash() in symbols for parameter in s.parameters], dtype=bool)
+
+
+def switching_times(
+    system: System, p: np.ndarray, start: float, times: np.ndarray, inputs: np.ndarray | None = None, hold: str = "zero"
+) -> np.ndarray:
+    """When the model's conditions change between `start` and the last of `times`.
+
+    `inputs` (times, nu) are the inputs at `times`, with their `hold`. Without them, only conditions on time count.
+    """
+    watched = conditions(system, None if inputs is None else hold)
+    if watched is None:
+        return np.empty(0)
+
+    def evaluate(t: np.ndarray) -> np.ndarray:
+        if inputs is None or not system.nu:
+            u = np.zeros(system.nu)
+        elif hold == "zero":
+            u = inputs[np.maximum(np.searchsorted(times, t, "right") - 1, 0)]
+        else:
+            u = np.column_stack([np.interp(t, times, signal) for signal in inputs.T])
+        return np.nan_to_num(watched.kernel(len(t), u, t[:, None], p)[0])
+
+    span = times[-1] - start
+    probes = np.union1d(times, np.linspace(start, times[-1], max(_PROBES, 4 * len(times))))
+    found = _changes(evaluate, probes, watched.needed, _RESOLUTION * span)
+    return found[np.diff(found, prepend=-np.inf) > 1e3 * _RESOLUTION * span]
+
+
+def _changes(evaluate: Callable[[np.ndarray], np.ndarray], probes: np.ndarray, count: int, width: float) -> np.ndarray:
+    """The first time after each change in the first `count` values, to within `width`.
+
+    Every bracket whose ends differ is halved, and both halves are kept if theirs do. So a short pulse is found
+    wherever some other value changes next to it, as floor(t / period) does for fmod(t, period) < length.
+    """
+    values = evaluate(probes)
+    before, after, first, last = probes[:-1], probes[1:], values[:-1], values[1:]
+    found = [np.empty(0)]
+    while (differ := (first != last).any(axis=1)).any():
+        before, after, first, last = (part[differ] for part in (before, after, first, last))
+        middle = before + (after - before) / 2
+        located = (after - before <= width) | (middle <= before) | (middle >= after) | (len(middle) > _MOST_BRACKETS)
+        found.append(after[located & (first != last)[:, :count].any(axis=1)])
+        before, middle, after, first, last = (part[~located] for part in (before, middle, after, first, last))
+        between = evaluate(middle)
+        before, after = np.concatenate([before, middle]), np.concatenate([middle, after])
+        first, last = np.concatenate([first, between]), np.concatenate([between, last])
+    return np.unique(np.concatenate(found))

@@ -1,0 +1,107 @@
+"""Signs that an optimum is only a local one, or that the model is wrong.
+
+Autocorrelated residuals alone are no sign of a local optimum: those of real data nearly always are.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from casgrey.errors import listing
+from casgrey.estimation import probing
+from casgrey.estimation.method import ProcessNoise
+from casgrey.estimation.objective import Objective
+from casgrey.estimation.problem import Problem
+from casgrey.estimation.solution import FitWarning, Solution
+
+# Multiples of a problem's variance `floor`. Below the first, residuals are rounding; below the second, they may be the
+# mesh's own smooth error.
+_ROUNDING, _DISCRETISATION = 1e4, 1e7
+# Shares of the readings' variance that a simulation leaves unexplained. The first is poor if the residuals are
+# autocorrelated too, and the second in any case.
+_POOR, _VERY_POOR = 0.05, 0.5
+_NO_BETTER = 0.5  # of the mean squared change between readings: a predictor that does no better has learned little
+_EXCESS = 3.0  # times the variance that the model declares
+
+
+class Residuals(NamedTuple):
+    """A summary of one output's one-step errors."""
+
+    name: str
+    readings: int
+    mean_square: float
+    floors: float  # the mean square as a multiple of the variance floor
+    standardised: float  # the mean square of the errors over their standard deviations
+    autocorrelation: float  # at lag one
+    spread: float  # the variance of the readings
+    change: float  # the mean squared change from one reading to the next
+
+    @property
+    def autocorrelated(self) -> bool:
+        """By three standard errors, and by enough to matter. Few readings can hardly show more than 0.6."""
+        return abs(self.autocorrelation) > min(max(0.1, 3 / np.sqrt(self.readings)), 0.6)
+
+
+def residuals(problem: Problem, values: np.ndarray) -> list[Residuals]:
+    e, d = problem.innovations(values)
+    outputs = np.concatenate([np.nonzero(seen)[1] for seen in problem.seen])
+    readings = np.concatenate([run.y[seen] for run, seen in zip(problem.experiments, problem.seen, strict=True)])
+    found = []
+    for i, name in enumerate(problem.system.outputs):
+        own = outputs == i
+        r, y, square = e[own] / np.sqrt(d[own]), readings[own], np.mean(e[own] ** 2)
+        lag_one, change = r[1:] @ r[:-1] / (r @ r), np.sum(np.diff(y) ** 2) / max(len(y) - 1, 1)
+        found.append(
+            Residuals(name, len(r), square, square / problem.floor[i], r @ r / len(r), lag_one, y.var(), change)
+        )
+    return found
+
+
+def of_local_optimum(problem: Problem, solution: Solution) -> str | None:
+    """Why other starts are worth trying, if they are."""
+    if not solution.converged:
+        return "the descent did not converge"
+    found = residuals(problem, solution.values)
+    if all(one.floors < _ROUNDING for one in found):
+        return None
+    surface, roles = Objective(problem, solution), problem.parameters.roles[solution.free]
+    # A diffusion that the data do not need goes to zero as a matter of course.
+    lost = surface.positive & (roles != "diffusion") & (probing.information(surface, solution) < 1)
+    if solution.curvature is not None and lost.any():
+        return f"{listing(np.array(problem.parameters.named(solution.free))[lost].tolist(), 3)} has lost its effect"
+    return of_poor_fit(problem, found)
+
+
+def of_poor_fit(problem: Problem, found: list[Residuals]) -> str | None:
+    """Why the model follows the readings too badly to be near the best optimum, if it does."""
+    simulates = problem.method.traits.process_noise is ProcessNoise.NONE
+    for one in found:
+        if one.floors < _ROUNDING:
+            continue
+        if simulates and one.mean_square > one.spread * (_POOR if one.autocorrelated else _VERY_POOR):
+            return f"the model explains little of {one.name}"
+        if not simulates and one.autocorrelated and one.mean_square > _NO_BETTER * one.change:
+            return f"the model predicts {one.name} hardly better than its last reading does"
+        if problem.method.traits.uses_variances and one.standardised > _EXCESS:
+            return f"the residuals of {one.name} are far larger than its variance allows"
+    return None
+
+
+def misfit(problem: Problem, solution: Solution) -> list[FitWarning]:
+    """A warning if the residuals are so autocorrelated that the standard errors cannot be believed."""
+    if not solution.converged:
+        return []
+    # At 0.5, the standard errors are too small by a factor of 1.7.
+    worst = {
+        one.name: one.autocorrelation
+        for one in residuals(problem, solution.values)
+        if one.floors >= _DISCRETISATION and one.autocorrelation > max(0.5, 3.5 / np.sqrt(one.readings))
+    }
+    if not worst:
+        return []
+    message = (
+        f"The residuals of {listing(worst)} are autocorrelated ({max(worst.values()):.2f} at lag one), so the "
+        "standard errors are too small. Either the model lacks something, which fit.validate() or --report looks "
+        "for, or this is a local optimum: try starts=10."
+    )
+    return [FitWarning("correlated_errors", (), message)]

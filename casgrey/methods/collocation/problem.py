@@ -1,0 +1,278 @@
+"""The criterion of OE and ML, with the collocation equations eliminated by Newton's method.
+
+That leaves a small problem in the parameters alone. IPOPT solves for states and parameters together when the user asks
+for it, and as a restart from the data when there is evidence of a local optimum.
+"""
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import casadi as ca
+import numpy as np
+
+from casgrey import progress
+from casgrey.dynamics.mesh import Mesh
+from casgrey.dynamics.readings import errors, measure
+from casgrey.dynamics.simulation import trajectory
+from casgrey.dynamics.trajectories import Trajectories
+from casgrey.estimation import descent
+from casgrey.estimation.method import Method
+from casgrey.estimation.objective import Objective
+from casgrey.estimation.predictor import Predictor, SimulationPredictor
+from casgrey.estimation.problem import Problem
+from casgrey.estimation.setup import Setup
+from casgrey.estimation.solution import Solution
+from casgrey.numerics.kernel import Kernel
+from casgrey.numerics.memo import LastResult
+
+if TYPE_CHECKING:
+    from casgrey.estimation.transcription import Form, Transcription
+
+SIMULTANEOUS = "simultaneous"  # the scheme of a mesh whose states only IPOPT can find: see `unstable`
+_AMPLIFICATION = 1e7  # of a relative change in a parameter, beyond which a simulation's derivatives lead nowhere
+_LARGEST_PROGRAM = 3e6  # nonzeros of the Jacobian, beyond which a restart by IPOPT takes minutes and gigabytes
+_RESTART_ITERATIONS = 120  # a restart that IPOPT has not finished by then seldom gets anywhere
+_RESTART_ELEMENTS = 2000  # in an experiment: a restart needs no more than these, or than one for each interval
+_SMALL = 5000  # rows, up to which a restart by IPOPT costs less than a long descent
+_MOST_CHECKED = 20_000  # rows. CVODES restarts at each, so beyond these the finer mesh is the only check.
+
+
+class _Linearised(NamedTuple):
+    e: np.ndarray
+    d: np.ndarray
+    J: np.ndarray  # (free, 2, nobs): their exact derivatives
+
+
+class CollocationProblem(Problem):
+    """OE is the likelihood with one variance for all readings, at its best value: the mean squared error."""
+
+    jointly = True
+
+    def __init__(
+        self,
+        method: Method,
+        setup: Setup,
+        values: np.ndarray,
+        mesh: Mesh,
+        degree: int,
+        adjustable: bool,
+        adaptive: bool = True,
+    ) -> None:
+        """The mesh is `adjustable` unless the user set it. If so and `adaptive`, it follows the local errors."""
+        super().__init__(method, setup, values, mesh)
+        self.adjustable, self.degree, self.weighted = adjustable, degree, method.traits.uses_variances
+        self.trajectories = [
+            Trajectories(self.system, run, mesh, degree, even=adjustable, adaptive=adjustable and adaptive)
+            for run in self.experiments
+        ]
+        if not self.system.linear and self.rows < _SMALL:
+            self.patience = 20  # a nonlinear simulation can be so rugged in the parameters that descending it is futile
+        self._moves = np.array([role == "mean" for role in self.system.roles], dtype=bool)
+        self._linearised: LastResult[_Linearised] = LastResult()
+
+    @property
+    def doublings(self) -> int:  # type: ignore[override]
+        """Where a state slides along a jump, refining gains little and costs much."""
+        return 2 if self._sliding else 8
+
+    @property
+    def _sliding(self) -> bool:
+        return any(one.sliding for one in self.trajectories)
+
+    @property
+    def size(self) -> int:
+        return max(sum(one.elements for one in self.trajectories), self.rows)
+
+    def with_readings(self, readings: Sequence[np.ndarray]) -> Self:
+        other = super().with_readings(readings)
+        other.trajectories = [copy.copy(one) for one in self.trajectories]
+        other._linearised, other.unreachable = LastResult(), None
+        return other
+
+    def adapt(self, values: np.ndarray) -> bool:
+        changed = [one.adapt(p) for one, p in zip(self.trajectories, values[self.parameters.slots], strict=True)]
+        if any(changed):
+            self._linearised = LastResult()
+        return any(changed)
+
+    def finer(self, values: np.ndarray) -> Problem | None:
+        return self.method.problem(self.setup, values, self.mesh.finer()) if self.system.nx else None
+
+    def states(self, values: np.ndarray) -> list[np.ndarray]:
+        return [one(p).x for one, p in zip(self.trajectories, values[self.parameters.slots], strict=True)]
+
+    # The criterion
+
+    def _errors(self, values: np.ndarray, states: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The errors at these `states`, and their variances, which are 1 for OE."""
+        kernel = self.system.built(("errors", self.weighted), lambda: Kernel(errors(self.system, self.weighted)))
+        parts = []
+        for run, seen, x, p in zip(self.experiments, self.seen, states, values[self.parameters.slots], strict=True):
+            parts.append([part[seen] for part in kernel(len(x), x, run.u, run.times[:, None], p, run.y, self.floor)])
+        e, d = np.concatenate(parts, axis=1)
+        return e, d
+
+    def _innovations(self, values: np.ndarray, states: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        e, d = self._errors(values, states)
+        return e, d if self.weighted else d * (e @ e / len(e) + self.floor.mean())
+
+    def _criterion(self, e: np.ndarray, d: np.ndarray) -> float:
+        squares = e @ (e / d) if self.weighted else len(e)
+        return float(squares + np.log(d).sum() + len(e) * np.log(2 * np.pi)) / 2
+
+    def innovations(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._innovations(values, self.states(values))
+
+    def value(self, values: np.ndarray) -> float:
+        return self._criterion(*self.innovations(values))
+
+    def independent_value(self, values: np.ndarray) -> float | None:
+        """By CVODES, or by the matrix exponential."""
+        if self._sliding or self.rows > _MOST_CHECKED:
+            return None
+        pairs = zip(self.experiments, values[self.parameters.slots], strict=True)
+        return self._criterion(*self._innovations(values, [trajectory(self.system, run, p) for run, p in pairs]))
+
+    def cost(self, values: np.ndarray) -> float:
+        return super().cost(values) if self.weighted else float(np.sum(self.innovations(values)[0] ** 2))
+
+    def variance_factor(self, count: int) -> float:
+        return 1.0 if self.weighted else self.nobs / (self.nobs - count) if self.nobs > count else np.nan
+
+    # Its derivatives
+
+    def gradient(self, values: np.ndarray, free: np.ndarray) -> tuple[float, np.ndarray]:
+        e, d, J = self._linearised(np.append(values, free), lambda: self._linearise(values, free))
+        return self._criterion(e, d), J[:, 0] @ (e / d) + J[:, 1] @ ((1 - e**2 / d) / (2 * d))
+
+    def jacobian(self, values: np.ndarray, free: np.ndarray, steps: np.ndarray, central: bool = False) -> np.ndarray:
+        _, d, J = self._linearised(np.append(values, free), lambda: self._linearise(values, free))
+        return (J / [np.sqrt(d), np.sqrt(2) * d]).reshape(len(J), 2 * len(d)).T
+
+    def _linearise(self, values: np.ndarray, free: np.ndarray) -> _Linearised:
+        s, place, parts = self.system, np.cumsum(free) - 1, []
+        kernel, entries = s.built(("error slopes", self.weighted), self._error_derivatives)
+        for k, (run, slots) in enumerate(zip(self.experiments, self.parameters.slots, strict=True)):
+            p, varied = values[slots], np.flatnonzero(free[slots] & self._moves)
+            path = self.trajectories[k](p, varied)
+            slopes = kernel(len(run.y), path.x, run.u, run.times[:, None], p, run.y, self.floor)[0]
+            J = np.zeros((free.sum(), 2, len(run.y), s.ny))
+            for slope, (row, column) in zip(slopes.T, entries, strict=True):
+                kind, output = divmod(row, s.ny)  # of the error, or of its variance
+                if column < s.nx and len(varied):
+                    J[place[slots[varied]], kind, :, output] += slope * path.dx[:, column].T
+                elif column >= s.nx and free[slots[column - s.nx]]:
+                    J[place[slots[column - s.nx]], kind, :, output] += slope
+            if len(varied) and s.nx and _is_amplified(path.x, path.dx[-1] * p[varied]):
+                J[:] = np.nan
+            J = J.reshape(len(J), 2, run.y.size)
+            parts.append(J if self.seen[k].all() else J[:, :, self.seen[k].ravel()])
+        return _Linearised(*self.innovations(values), np.concatenate(parts, axis=2))
+
+    def _error_derivatives(self) -> tuple[Kernel, list[tuple[int, int]]]:
+        """A kernel for the nonzeros of d(e, d) / d(x, p), and the row and column of each."""
+        function = errors(self.system, self.weighted)
+        x, _, _, p, *_ = symbols = function.sx_in()
+        jacobian = ca.jacobian(ca.vertcat(*function(*symbols)), ca.vertcat(x, p))
+        entries = list(zip(*jacobian.sparsity().get_triplet(), strict=True))
+        return Kernel(ca.Function("error_slopes", symbols, [jacobian])), entries
+
+    # Prediction
+
+    def noise(self, values: np.ndarray) -> np.ndarray | None:
+        """For OE, each output's mean squared error."""
+        if self.weighted or self.fitted_noise is not None:
+            return self.fitted_noise
+        outputs = np.concatenate([np.nonzero(seen)[1] for seen in self.seen])
+        return np.diag(np.bincount(outputs, self.innovations(values)[0] ** 2) / np.bincount(outputs))
+
+    def predictor(self, values: np.ndarray, k: int, free: np.ndarray | None = None) -> Predictor:
+        p, noise = values[self.parameters.slots[k]], self.noise(values)
+        x = self.trajectories[k](p).x
+        return SimulationPredictor(self.system, self.experiments[k], p, x, None if noise is None else noise.diagonal())
+
+    def sample(self, values: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+        each = zip(self.experiments, self.states(values), values[self.parameters.slots], strict=True)
+        readings = [measure(self.system, x, run.u, run.times, p, rng if self.weighted else None) for run, x, p in each]
+        if self.weighted:
+            return readings
+        std = np.sqrt(self.innovations(values)[1][0])
+        return [y + std * rng.standard_normal(y.shape) for y in readings]
+
+    # The simultaneous program. Its module is imported late, as it loads SciPy's sparse solvers.
+
+    def _form(self, anchored: bool = True) -> "Form":
+        from casgrey.estimation.transcription import Cost, Form
+
+        return Form(Cost.LIKELIHOOD if self.weighted else Cost.COMMON_VARIANCE, self.degree, anchored=anchored)
+
+    def program_from_data(self, start: Solution, limit: int, anchored: bool = True) -> "Transcription":
+        """On the base grids, with states that follow the readings."""
+        from casgrey.estimation.transcription import Piece, Transcription, point_times, through_readings
+
+        pieces = []
+        for k, p in enumerate(start.values[self.parameters.slots]):
+            grid = self.trajectories[k].base(p)
+            pieces.append(Piece(k, grid, through_readings(self, k, p, point_times(grid, self.degree))))
+        return Transcription(self, Objective(self, start), pieces, self._form(anchored), limit)
+
+    def descend_by_ipopt(self, start: Solution, tolerance: float, limit: int) -> Solution:
+        # The program has no derivative in the time of a switch, nor along a jump.
+        if not self.system.nx or (self.timing & start.free).any() or self._sliding:
+            return super().descend_by_ipopt(start, tolerance, limit)
+        return descent.by_program(self, start, tolerance, limit, self._solve_from_simulation)
+
+    def _solve_from_simulation(self, start: Solution, limit: int) -> tuple[np.ndarray, int]:
+        from casgrey.estimation.transcription import Piece, Transcription
+
+        self.adapt(start.values)
+        pieces = []
+        for k, p in enumerate(start.values[self.parameters.slots]):
+            one = self.trajectories[k]
+            pieces.append(Piece(k, one.grid(p), np.vstack([one.initial(p), *one(p).stages])))
+        program = Transcription(self, Objective(self, start), pieces, self._form(), limit)
+        optimum = program.solve(variance=None if self.weighted else self.innovations(start.values)[1][0])
+        return program.values(optimum), optimum.iterations
+
+    def restarts(self, start: Solution) -> Iterator[tuple[np.ndarray, str]]:
+        even = self._evenly_cut(start.values)
+        if not self.system.nx or even.size * self.degree * self.system.nx**2 > _LARGEST_PROGRAM:
+            return
+        progress.note("Solving for states and parameters together by IPOPT, from the data")
+        program = even.program_from_data(start, min(self.limit, _RESTART_ITERATIONS))
+        optimum = program.solve_from_data()
+        values = program.values(optimum)
+        if optimum.success and not even._follows(values, program.states(optimum), start.free):
+            self.unreachable = values
+        yield values, "ipopt"
+
+    def _evenly_cut(self, values: np.ndarray) -> "CollocationProblem":
+        """With about as many elements, but equal ones: another trajectory needs its short ones in other places."""
+        steps = self.mesh.steps
+        if self.adjustable:
+            self.adapt(values)
+            most = _RESTART_ELEMENTS * len(self.experiments) // self.rows
+            steps = max(steps, min(round(self.size / self.rows), most))
+        return CollocationProblem(
+            self.method, self.setup, values, Mesh(steps=steps), self.degree, self.adjustable, False
+        )
+
+    def _follows(self, values: np.ndarray, states: list[np.ndarray], free: np.ndarray) -> bool:
+        """Whether a simulation keeps within 1 % of these `states`, and has derivatives."""
+        pairs = zip(self.states(values), states, strict=True)
+        close = all((np.abs(x - X) <= 0.01 * np.abs(X).max(axis=0) + 1e-300).all() for x, X in pairs)
+        return close and bool(np.isfinite(self.gradient(values, free)[1]).all())
+
+    def alternative(self, start: Solution) -> tuple[Problem, Solution] | None:
+        if self.unreachable is None:
+            return None
+        steps = self._evenly_cut(start.values).mesh.steps
+        other = self.method.problem(self.setup, self.unreachable, Mesh(SIMULTANEOUS, steps))
+        return other, other.solve(replace(start, values=self.unreachable))
+
+
+def _is_amplified(x: np.ndarray, final_changes: np.ndarray) -> bool:
+    """Whether some parameter's relative change moves all the last states (nx, varied) by far more than their size."""
+    return bool((_AMPLIFICATION * np.abs(x).max(axis=0) < np.abs(final_changes).T).all(axis=1).any())

@@ -1,0 +1,114 @@
+"""The likelihood of a model with process noise, as the product of a filter's one-step predictions."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from casgrey.dynamics.filter_runs import FilterRuns
+from casgrey.dynamics.kalman import Pass, Settings
+from casgrey.dynamics.mesh import Mesh
+from casgrey.dynamics.noisy_steps import accurate_sampler
+from casgrey.dynamics.readings import measure
+from casgrey.dynamics.sampling import Sampler
+from casgrey.estimation.method import Method
+from casgrey.estimation.objective import Objective
+from casgrey.estimation.predictor import Predictor, SimulationPredictor
+from casgrey.estimation.problem import Problem
+from casgrey.estimation.setup import Setup
+from casgrey.estimation.solution import Solution
+from casgrey.methods.ekf.predictor import FilterPredictor
+from casgrey.numerics.memo import LastResult
+
+_QUIETER = 1e3  # by how much a restart lowers the diffusions
+
+
+class FilterProblem(Problem):
+    """`settings` say which filter it is."""
+
+    def __init__(self, method: Method, setup: Setup, values: np.ndarray, mesh: Mesh, settings: Settings) -> None:
+        super().__init__(method, setup, values, mesh)
+        self.settings = settings
+        self.runs = [FilterRuns(self.system, experiment, mesh, settings) for experiment in self.experiments]
+        self._samplers: LastResult[list[Sampler]] = LastResult()
+
+    def with_readings(self, readings: Sequence[np.ndarray]) -> Self:
+        other = super().with_readings(readings)
+        other.runs = [runs.with_readings(new.y) for runs, new in zip(self.runs, other.experiments, strict=True)]
+        return other
+
+    def _each(self, values: np.ndarray) -> Iterator[tuple[FilterRuns, np.ndarray]]:
+        return zip(self.runs, values[self.parameters.slots], strict=True)
+
+    def passes(self, values: np.ndarray) -> list[Pass]:
+        """The filter's run through each experiment. One whose parameters have not changed is not run again."""
+        return [runs(p, self.floor) for runs, p in self._each(values)]
+
+    def value(self, values: np.ndarray) -> float:
+        return (sum(run.deviance for run in self.passes(values)) + self.nobs * np.log(2 * np.pi)) / 2
+
+    def gradient(self, values: np.ndarray, free: np.ndarray) -> tuple[float, np.ndarray]:
+        gradient = np.zeros(len(values))
+        for (runs, p), slots, run in zip(self._each(values), self.parameters.slots, self.passes(values), strict=True):
+            filter_, y = runs.filter(p)
+            gradient[slots] += filter_.gradient(p, y, self.floor, run) / 2
+        return self.value(values), gradient[free]
+
+    def innovations(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        errors, variances = [], []
+        for (runs, p), run in zip(self._each(values), self.passes(values), strict=True):
+            present = ~np.isnan(runs.filter(p)[1])
+            errors.append(run.e[present])
+            variances.append(run.d[present])
+        return np.concatenate(errors), np.concatenate(variances)
+
+    def states(self, values: np.ndarray) -> list[np.ndarray]:
+        pairs = zip(self._each(values), self.passes(values), strict=True)
+        return [run.predicted[runs.filter(p)[0].grid.samples, : self.system.nx] for (runs, p), run in pairs]
+
+    def adapt(self, values: np.ndarray) -> bool:
+        changed = [runs.adapt(p, self.floor) for runs, p in self._each(values)]
+        return any(changed)
+
+    def finer(self, values: np.ndarray) -> Problem | None:
+        if all(runs.exact for runs in self.runs):
+            return None
+        return self.method.problem(self.setup, values, self.mesh.finer())
+
+    @property
+    def size(self) -> int:
+        return max(sum(runs.elements for runs in self.runs), self.rows)
+
+    def predictor(self, values: np.ndarray, k: int, free: np.ndarray | None = None) -> Predictor:
+        experiment, p = self.experiments[k], values[self.parameters.slots[k]]
+        if not self.system.nx:
+            return SimulationPredictor(self.system, experiment, p, np.empty((len(experiment.times), 0)), None)
+        return FilterPredictor(experiment, p, self.runs[k], self.floor)
+
+    def restarts(self, start: Solution) -> Iterator[tuple[np.ndarray, str]]:
+        """The other regime: a model so trusted that the filter cannot explain everything by following the data."""
+        diffusions = start.free & (self.parameters.roles == "diffusion")
+        if diffusions.any():
+            surface = Objective(self, replace(start, free=diffusions))
+            yield surface.values(np.maximum(surface.z - np.log(_QUIETER), surface.lower)), ""
+
+    def sample(self, values: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+        pairs = list(zip(self.experiments, values[self.parameters.slots], strict=True))
+        samplers = self._samplers(values, lambda: [accurate_sampler(self.system, run, p) for run, p in pairs])
+        readings = []
+        for k, (experiment, p) in enumerate(pairs):
+            x = samplers[k](p, self._initial_moments(k, p), rng)
+            readings.append(measure(self.system, x, experiment.u, experiment.times, p, rng))
+        return readings
+
+    def _initial_moments(self, k: int, p: np.ndarray) -> np.ndarray:
+        """What a replicate's initial state is drawn from.
+
+        A covariance that the user gives says how little was known, not how the plant scatters: 1e6 would start each
+        replicate far from anything that was measured. So then it is the initial state given the readings.
+        """
+        runs = self.runs[k]
+        if (self.settings.covariance is None and self.settings.scale <= 1) or not self.system.nx:
+            return runs.filter(p)[0].initial(p)
+        return FilterPredictor(self.experiments[k], p, runs, self.floor).smoothed_nodes()[0]
