@@ -104,7 +104,7 @@ class FilterRuns:
         for remaining in range(_PASSES, -1, -1):
             check = self._check(p, floor)
             worst = float(np.nan_to_num(check.errors, nan=np.inf, posinf=np.inf).max())
-            if remaining and self._change_scheme(check.stiffness, p):
+            if remaining and self._change_scheme(check, p):
                 changed = True
                 continue
             # After a breakdown nothing is known, but what failed once is likely to fail again.
@@ -128,9 +128,13 @@ class FilterRuns:
         each, besides = _MOST_WITH_JUMPS if self.system.jumps else _MOST
         return each * self._base(p).n + besides
 
-    def _change_scheme(self, stiffness: float, p: np.ndarray) -> bool:
+    def _change_scheme(self, check: _Check, p: np.ndarray) -> bool:
         stiff = self.scheme == "stiff"
-        if self._chosen or not (stiffness < _TO_EXPLICIT if stiff else stiffness > _TO_STIFF):
+        if stiff:  # a run that broke down early has not seen the stiff part
+            suits_the_other = check.stiffness < _TO_EXPLICIT and (check.errors < _TRUSTED).all()
+        else:
+            suits_the_other = check.stiffness > _TO_STIFF
+        if self._chosen or not suits_the_other:
             return False
         self.scheme, self._positions = "explicit" if stiff else "stiff", uncut(self._base(p))
         return True

@@ -29,6 +29,8 @@ from casgrey.numerics.memo import LastResult
 _LOOSER = 10.0  # than a simulation's tolerance, as the readings and the noise correct a path at every sample
 _PASSES = 6
 _MOST = 32  # elements for each one of the base grid
+_SAFETY = 1.15  # more elements than the estimate asks for, so that the next pass is the last
+_GRADING = 0.7  # how fast elements may grow with their distance from the next sample
 
 
 class Anchor(NamedTuple):
@@ -110,7 +112,8 @@ class Criterion(Problem):
             return layout
         stages, tolerance = path.X[1:].reshape(splines.count, DEGREE, -1), _LOOSER * self.mesh.tolerance
         errors = local_error.along(self.system, splines.grid, path.p, path.X[0], stages, tolerance)
-        density = 1.15 * np.minimum(errors, 1e8) ** (1 / local_error.ORDER)
+        errors = np.maximum(errors, _unresolved_noise(splines, path) ** local_error.ORDER)
+        density = _SAFETY * np.minimum(errors, 1e8) ** (1 / local_error.ORDER)
         wasteful = np.ceil(elements_needed(positions, density)).sum() < WASTEFUL * splines.count
         if not wasteful and (errors.max() <= KEEP or splines.count > _MOST * base.n):
             return layout
@@ -255,6 +258,22 @@ class Criterion(Problem):
     @cached_property
     def _simulator(self) -> Problem:
         return EKF(initial_scale=float(self._volume)).problem(self.setup, self._built_for)
+
+
+def _unresolved_noise(splines: Splines, path: Path) -> np.ndarray:
+    """(elements,): how many parts each needs, for the variance of a fast and noisy state to be right at the samples.
+
+    A smooth path does not show this error. Such a state remembers only its last few time constants of noise, so the
+    elements must be about one time constant long just before a sample, and may grow geometrically away from it.
+    """
+    grid = splines.grid
+    _, A, Q = (part[DEGREE - 1 :: DEGREE] for part in splines.drift(path.X[1:], path.p))
+    noisy = Q.diagonal(axis1=1, axis2=2) > 0
+    decay = np.nan_to_num(np.where(noisy, -A.diagonal(axis1=1, axis2=2), 0), posinf=0).max(axis=1, initial=0.0)
+    ends = np.arange(1, grid.n)
+    distance = grid.t[grid.samples[np.searchsorted(grid.samples, ends)]] - grid.t[ends]
+    # The integral of 1 / (1 / decay + _GRADING distance) over the element.
+    return np.log1p(_GRADING * decay * grid.h[:-1] / (1 + _GRADING * decay * distance)) / _GRADING
 
 
 class Marginal(Criterion):
