@@ -34,3 +34,13 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean '{folded[nearest[0]]}'?"
     return f"The choices are {listing(known)}." if known else "There are none to choose from."
+
+
+def last_line(error: Exception) -> str:
+    """What a library's error says, without the trace that CasADi puts before it."""
+    return (str(error).strip().splitlines() or [type(error).__name__])[-1]
+
+
+def extra_needed(purpose: str, packages: str, extra: str) -> str:
+    """The message for a missing optional library. It names the libraries, as casgrey is on no package index."""
+    return f"{purpose} needs more libraries: pip install {packages}. casgrey's extra '{extra}' has them too."

@@ -42,6 +42,20 @@ class _Reporter:
             self.bar = tqdm(desc=self.title, unit=" steps", leave=False)
 
 
+class Counter:
+    """Logs now and then how many of a study's `total` tasks are `done`."""
+
+    def __init__(self, title: str, done: int, total: int) -> None:
+        self._title, self._done, self._total = title, done, total
+        self._next_record = monotonic() + _PATIENCE
+
+    def advance(self) -> None:
+        self._done += 1
+        if monotonic() > self._next_record:
+            self._next_record = monotonic() + _LOG_EVERY
+            log.info("%s: %d of %d done", self._title, self._done, self._total)
+
+
 _current: ContextVar[_Reporter | None] = ContextVar("progress", default=None)
 
 

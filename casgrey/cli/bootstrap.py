@@ -30,6 +30,7 @@ def run(args: argparse.Namespace) -> int:
     with worker_options.working(args) as workers:
         first = _fit(args)
         options = {"kind": args.kind, "seed": args.seed, "workers": workers, "out": args.out}
+        options |= fit_options.search(args)
         result = bootstrap(first, args.n, **options) if first.converged else None
         if result is None:
             print("There is no bootstrap, as the fit did not converge.")
@@ -39,12 +40,12 @@ def run(args: argparse.Namespace) -> int:
 
 def _fit(args: argparse.Namespace) -> Fit:
     if not args.data:
-        return saved_fits([args.model], args)[0]
+        return saved_fits([args.model], args, refitting=True)[0]
     model, data = model_options.load(args), data_options.read(args.data, args)
     return fit(model, data, fit_options.method(args, model), **fit_options.keywords(args))
 
 
-def saved_fits(paths: list[str], args: argparse.Namespace) -> list[Fit]:
+def saved_fits(paths: list[str], args: argparse.Namespace, refitting: bool = False) -> list[Fit]:
     """The fits in these files. Flags that would have changed them are refused, not ignored."""
     if paths[0].startswith("casgrey:") or paths[0].lower().endswith((".mo", ".mop", ".py")):
         raise CasgreyError(f"Name the files of measurements after the model {paths[0]}, and before any flag.")
@@ -52,6 +53,8 @@ def saved_fits(paths: list[str], args: argparse.Namespace) -> list[Fit]:
     fit_options.add_arguments(parser)
     data_options.add_arguments(parser)
     defaults = vars(parser.parse_args([]))
+    for key in ("solver", "solver_option", "restarts", "time_limit") if refitting else ():
+        del defaults[key]
     if given := [f"--{key.replace('_', '-')}" for key, value in defaults.items() if getattr(args, key) != value]:
         raise CasgreyError(f"A saved fit has its own method and data, so {listing(given)} cannot be used with it.")
     return [load_fit(path) for path in paths]

@@ -1,8 +1,11 @@
 """Estimate a model's parameters from data. Each data file is one experiment."""
 
 import argparse
+import os
 
 from casgrey.cli import data_options, fit_options, model_options, output_options, worker_options
+from casgrey.estimation.driver import Interrupted
+from casgrey.estimation.result import Fit
 from casgrey.methods.fitting import fit
 
 
@@ -26,6 +29,18 @@ def run(args: argparse.Namespace) -> int:
     with worker_options.working(args, resumable=False) as workers:
         model, data = model_options.load(args), data_options.read(args.data, args)
         method, choices = fit_options.method(args, model), fit_options.keywords(args)
-        result = fit(model, data, method, workers=workers, **choices, **search)
+        try:
+            result, interrupted = fit(model, data, method, workers=workers, **choices, **search), False
+        except Interrupted as stop:
+            result, interrupted = stop.best_so_far(), True
+    if interrupted:
+        _show_unfinished(result, args)
+        raise KeyboardInterrupt
     output_options.deliver(result, args)
     return 0 if result.converged else 1
+
+
+def _show_unfinished(result: Fit, args: argparse.Namespace) -> None:
+    """Print it, and save it unless that would replace a file. A page would take refits, which the user has stopped."""
+    out = None if args.out is None or os.path.exists(args.out) else args.out
+    output_options.deliver(result, argparse.Namespace(**vars(args) | {"out": out, "report": None}))

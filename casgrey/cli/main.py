@@ -2,10 +2,13 @@
 
 import argparse
 import io
+import logging
 import os
 import sys
+import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 
 from casgrey import __version__
@@ -24,6 +27,7 @@ COMMANDS = {
     "report": "turn a saved result into a web page",
     "optimize": "solve an optimal control problem written in Optimica",
 }
+_QUIET = 5.0  # seconds before progress is written to a standard error that is no terminal
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -44,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 command.description = module.__doc__
                 module.add_arguments(command)
         args = parser.parse_args(arguments or ["--help"])
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _logging(getattr(args, "log", None)):
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
             status = module.run(args)
         sys.stdout.flush()
@@ -59,3 +63,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("interrupted", file=sys.stderr)
         return 130
     return status
+
+
+@contextmanager
+def _logging(path: str | None) -> Iterator[None]:
+    """Send progress to the file `path`. Without one, it goes to standard error unless a terminal shows a bar there."""
+    log = logging.getLogger("casgrey")
+    if path is None and (sys.stderr is None or sys.stderr.isatty()):
+        yield
+        return
+    handler = logging.StreamHandler(sys.stderr) if path is None else logging.FileHandler(path, encoding="utf-8")
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    if path is None:  # a quick command stays silent
+        handler.addFilter(lambda record: record.created > began + _QUIET)
+    began, level = time.time(), log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+        handler.close()

@@ -6,7 +6,7 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from casgrey.cli import output_options
-from casgrey.errors import CasgreyError
+from casgrey.errors import CasgreyError, extra_needed
 from casgrey.storage import journal
 
 OUT = "keep each fit here as it finishes; running again resumes. FILE.csv gets the table, and FILE.jsonl the fits"
@@ -14,9 +14,20 @@ _UNKEPT = "With --out FILE, a study that is interrupted can be resumed."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("where to run").add_mutually_exclusive_group()
+    section = parser.add_argument_group("where to run")
+    section.add_argument(
+        "--log", metavar="FILE.log", type=_log_file, help="append the progress of long work to this file"
+    )
+    group = section.add_mutually_exclusive_group()
     group.add_argument("--workers", type=int, default=1, metavar="N", help="local processes; -1 for one on each core")
     group.add_argument("--scheduler", metavar="ADDRESS", help="a running Dask scheduler, such as tcp://HOST:8786")
+
+
+def _log_file(path: str) -> str:
+    """The suffix keeps a flag whose value was forgotten from appending to the next file, which may be the data."""
+    if not path.lower().endswith(".log"):
+        raise argparse.ArgumentTypeError(f"end its name in .log, not as {path} does")
+    return path
 
 
 @contextmanager
@@ -37,7 +48,7 @@ def _client(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise CasgreyError("--scheduler needs Dask. Install it with: pip install 'casgrey[dask]'") from None
+        raise CasgreyError(extra_needed("--scheduler", "'dask[distributed]'", "dask")) from None
     if not address.strip():
         raise CasgreyError("--scheduler needs an address, such as tcp://HOST:8786.")
     try:

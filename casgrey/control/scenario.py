@@ -143,7 +143,9 @@ def one_table(data: Any, earlier: Data | None) -> Data | None:
     """`data` on the time axis of the `earlier` data of a fit or a plan, whose initial time does not carry over."""
     if data is None:
         return None
-    tables = signals.experiments(data) if earlier is None else beside([earlier.window(t0=earlier.frame.index[0])], data)
+    tables = (
+        signals.experiments(data) if earlier is None else beside({"": earlier.window(t0=earlier.frame.index[0])}, data)
+    )
     if len(tables) > 1:
         raise DataError(
             f"An optimisation takes one table of inputs, not {len(tables)}. Join files with Data.merge (--merge)."

@@ -1,6 +1,6 @@
 """Read new data as earlier data was read: in its unit of time, from its origin, and with its hold."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,18 +8,45 @@ import numpy as np
 from casgrey.data import labels, signals
 from casgrey.data.raw import warn
 from casgrey.data.table import Data, _snapped
+from casgrey.errors import listing
 
 
-def beside(earlier: Sequence[Data], data: Any) -> dict[str, Data]:
-    """The experiments of `data`, on the time axis of `earlier`. A bare frame or path takes its hold and t0 too."""
-    first, found = earlier[0], {}
+def beside(earlier: Mapping[str, Data], data: Any, refitting: bool = False) -> dict[str, Data]:
+    """The experiments of `data`, on the time axis of `earlier`. A bare frame or path takes its hold too.
+
+    Data that states no t0 takes the earlier one, where that was before the first row.
+    """
+    olds, found = list(earlier.values()), {}
     for name, (table, bare) in signals.gathered(data).items():
-        table = _on_axis(table, earlier)
+        own_clock = refitting and table.origin is not None
+        table = _on_axis(table, olds)
         if bare:
-            same_start = table.frame.index[0] == first.frame.index[0]
-            table = table._replace(hold=first.hold, t0=first.t0 if same_start else table.t0)
+            table = table._replace(hold=earlier.get(name, olds[0]).hold)
+        if not table._t0_given:
+            table = table._replace(t0=_t0(table, [earlier[name]] if name in earlier else olds, own_clock, refitting))
         found[name] = table
     return signals.experiments(found)
+
+
+def _t0(new: Data, olds: Sequence[Data], own_clock: bool, refitting: bool) -> float:
+    """When the initial state holds for `new`, which repeats or continues one of `olds`."""
+    early = [old for old in olds if old.t0 < old.frame.index[0]]
+    if not early:
+        return new.t0
+    t0, first = early[0].t0, new.t0
+    agreed = all(old.t0 == t0 for old in olds)
+    overlaps = t0 <= first <= max(reach(old.frame.index.to_numpy()) for old in olds)
+    if agreed and (first == t0 or (overlaps and not own_clock) or first == early[0].frame.index[0] != 0):
+        return t0
+    if agreed and own_clock and early[0].frame.index[0] == 0:  # stamps, with t0 so long before the first row
+        return t0
+    if refitting or overlaps:
+        times = listing(dict.fromkeys(f"{old.t0:.10g}" for old in olds))
+        warn(
+            f"The fitted data had t0 = {times}, which cannot be carried over: in the new data the initial state "
+            f"holds at the first row, t = {first:.10g}. If it holds at another time, give that as Data(..., t0=)."
+        )
+    return first
 
 
 def reach(times: np.ndarray) -> float:

@@ -44,6 +44,7 @@ class Data:
 
     frame: pd.DataFrame
     origin: pd.Timestamp | None
+    _t0_given = True  # false where t0 is the first row only by default
 
     def __init__(
         self,
@@ -108,7 +109,7 @@ class Data:
         self.frame = pd.DataFrame(values, pd.Index(times, name="time", copy=True), list(columns), copy=False)
         self.name, self.hold, self.time_unit, self.origin = name, hold, axis.unit or "s", axis.origin
         self._unit_assumed = axis.unit is None
-        self.t0 = checked_t0(t0, times[0])
+        self.t0, self._t0_given = checked_t0(t0, times[0]), t0 is not None
         self._source = table.source
         self._rows: np.ndarray | None = table.rows[kept]
         self._time_columns = used
@@ -156,6 +157,7 @@ class Data:
         return self._replace(
             frame=self.frame.iloc[rows].copy(),
             t0=checked_t0(t0, times[rows.start]),
+            _t0_given=self._t0_given or start is not None,
             _rows=None if self._rows is None else self._rows[rows],
         )
 
@@ -196,6 +198,7 @@ class Data:
         return self._replace(
             frame=pd.DataFrame({column: samples.reindex(index) for column, samples in joined.items()}, index=index),
             t0=float(min(t0, times[0])),
+            _t0_given=any(part._t0_given for part in parts),
             _source=Source(" + ".join(part._source.file or "a DataFrame" for part in parts), "merged"),
             _rows=None,
             _faults=faults,

@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from casgrey.data import signals
+from casgrey.dynamics import branches
 from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.kalman import initial_state
 from casgrey.errors import listing
@@ -112,6 +113,8 @@ def first_fault(s: System, parts: dict[str, ca.SX], point: tuple, slopes: bool) 
                 zeros = [symbol.name() for symbol in symbols if symbol.name() in names and at(symbol).item() == 0]
                 remedy = f"Start {listing(zeros)} above zero." if zeros else "Change those values, or guard the term."
                 return what, f"{text} has no {'derivative' if slope else 'value'} at {values}. {remedy}"
+            if "steady_root(" in str(part) and not np.isfinite(at(s.x0)).all():
+                return what, "the model settles to no steady state. Check that it is stable, or give the starts."
             unknowns = [*s.model._algebraics, *(name for name, x in s.model._states.items() if x.solved)]
             lost = [name for name in unknowns if not np.isfinite(at(s.variables[name])).all()] or unknowns
             if lost:
@@ -121,14 +124,21 @@ def first_fault(s: System, parts: dict[str, ca.SX], point: tuple, slopes: bool) 
 
 
 def broken(system: System, experiment: Experiment, p: np.ndarray, x: np.ndarray) -> list[str]:
-    """A sentence for each of the model's conditions that fails at some sample, where the states are `x`."""
-    if not system.requirements:
-        return []
-    conditions = ca.densify(column([condition for condition, _ in system.requirements]))
-    kernel = system.built("conditions", lambda: Kernel(system.function("conditions", [conditions])))
-    failing = kernel(len(x), x, experiment.u, experiment.times[:, None], p)[0] == 0
-    return [
-        f"A condition of the model fails at {signals.describe_row(experiment.data, int(np.argmax(rows)))}: {message}"
-        for rows, (_, message) in zip(failing.T, system.requirements, strict=True)
-        if rows.any()
-    ]
+    """What makes the states `x` at the samples no true solution: a change of root, or a condition that fails."""
+    found = []
+    if (change := branches.first_change(system, experiment, p, x)) is not None:
+        row, name = change
+        found.append(
+            f"After {signals.describe_row(experiment.data, row)}, {name} jumps to another root of its equation. "
+            f"Keep it on one branch with its min and max, or give a guess that stays near that branch. "
+            f"If that root ends there, make {name} a state with a short lag."
+        )
+    if system.requirements:
+        conditions = ca.densify(column([condition for condition, _ in system.requirements]))
+        kernel = system.built("conditions", lambda: Kernel(system.function("conditions", [conditions])))
+        failing = kernel(len(x), x, experiment.u, experiment.times[:, None], p)[0] == 0
+        for rows, (_, message) in zip(failing.T, system.requirements, strict=True):
+            if rows.any():
+                place = signals.describe_row(experiment.data, int(np.argmax(rows)))
+                found.append(f"A condition of the model fails at {place}: {message}")
+    return found

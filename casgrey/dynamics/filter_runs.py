@@ -16,7 +16,7 @@ from casgrey.dynamics.grid import Grid
 from casgrey.dynamics.kalman import Filter, Pass, Settings
 from casgrey.dynamics.local_error import Scales
 from casgrey.dynamics.mesh import KEEP, WASTEFUL, BaseGrid, Mesh, carried_over, elements_needed, equidistribute, uncut
-from casgrey.dynamics.moments import is_exact
+from casgrey.dynamics.moments import LINEARISED, is_exact
 from casgrey.model.system import System
 from casgrey.numerics.gaussian import packing
 from casgrey.numerics.kernel import Kernel, Lookup
@@ -70,10 +70,11 @@ class FilterRuns:
             other._built = base, positions, filter_, filter_.grid.spread(readings)
         return other
 
-    def afresh(self, readings: np.ndarray) -> "FilterRuns":
-        """For other `readings`, and with no memory of this mesh. Its tolerance is tighter, as errors may pile up."""
+    def for_simulation(self, readings: np.ndarray) -> "FilterRuns":
+        """Linearised, for other `readings`, with no memory of this mesh. Its tolerance is tighter: errors pile up."""
+        settings = self._settings._replace(approximation=LINEARISED)
         mesh = replace(self._mesh, tolerance=self._mesh.finer().tolerance)
-        return FilterRuns(self.system, replace(self._experiment, y=readings), mesh, self._settings)
+        return FilterRuns(self.system, replace(self._experiment, y=readings), mesh, settings)
 
     def filter(self, p: np.ndarray) -> tuple[Filter, np.ndarray]:
         """The filter on the present mesh, and the readings at its nodes."""
@@ -131,7 +132,7 @@ class FilterRuns:
     def _change_scheme(self, check: _Check, p: np.ndarray) -> bool:
         stiff = self.scheme == "stiff"
         if stiff:  # a run that broke down early has not seen the stiff part
-            suits_the_other = check.stiffness < _TO_EXPLICIT and (check.errors < _TRUSTED).all()
+            suits_the_other = check.stiffness < _TO_EXPLICIT and bool((check.errors < _TRUSTED).all())
         else:
             suits_the_other = check.stiffness > _TO_STIFF
         if self._chosen or not suits_the_other:

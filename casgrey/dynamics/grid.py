@@ -7,12 +7,14 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from casgrey.errors import ModelError
 from casgrey.model.system import System
 
 # A time at an element's edge is moved inwards, to stay on this side of a switch there: by this share of the element,
 # and by at least two units in the last place, which for Unix times is far more.
 _INSIDE = 1e-9
 _TWO_ULPS = 2 * np.finfo(float).eps
+_MOST_ELEMENTS = 50_000_000  # tens of gigabytes
 
 
 class Grid:
@@ -40,6 +42,8 @@ class Grid:
         widths = np.diff(edges)
         # An interval up to a quarter longer than usual is jitter, not a gap.
         counts = steps * np.maximum(1, np.ceil(widths / usual - 0.25)).astype(int)
+        if counts.sum() > _MOST_ELEMENTS:
+            raise ModelError(f"{counts.sum():,} elements would not fit in memory. Lower elements=, or leave it out.")
         lengths = np.repeat(widths / counts, counts)
         self.t = np.append(np.repeat(edges[:-1], counts) + ordinals(counts) * lengths, edges[-1])
         self.h = np.append(lengths, 0.0)

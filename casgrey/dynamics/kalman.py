@@ -107,6 +107,12 @@ class Filter:
         later, cost, e, d = self._step(False)(self.grid.n, initial, y, floor, self.grid.rows, p, tables)
         return Pass(float(cost.sum()), e, d, initial, later, tables)
 
+    def resumed(self, moments: np.ndarray, node: int, p: np.ndarray) -> np.ndarray:
+        """The packed moments at each node after `node`, from those there, without any reading."""
+        rows, tables, ny = self.grid.rows[node:], self.tables(p), self.system.ny
+        arguments = np.full(ny, np.nan), np.zeros(ny), rows, p, Lookup(tables.table, tables.keys[node:])
+        return self._step(False)(len(rows), moments, *arguments)[0][:-1]
+
     def gradient(self, p: np.ndarray, y: np.ndarray, floor: np.ndarray, run: Pass) -> np.ndarray:
         """d deviance / dp, given the `run` at p."""
         before = np.concatenate([run.later[-2::-1] if self.grid.n > 1 else run.later[:0], run.initial[None]])

@@ -1,5 +1,6 @@
 """Every parameter of an estimation in one vector, with a copy for each experiment of those that differ between them."""
 
+import copy
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -75,6 +76,13 @@ class Parameters:
         whitening = np.linalg.inv(np.linalg.cholesky(self._covariance[kept][:, kept]))
         W[:, self._with_prior[kept]] = whitening
         return W, whitening @ self._mean[kept]
+
+    def with_drawn_priors(self, values: np.ndarray, rng: np.random.Generator) -> "Parameters":
+        """The same, with the priors' means drawn as if they were readings of these true `values`."""
+        other = copy.copy(self)
+        draws = np.linalg.cholesky(self._covariance) @ rng.standard_normal(len(self._mean))
+        other._mean = values[self._with_prior] + draws
+        return other
 
     def find(self, pattern: str) -> list[int]:
         """The parameters that a name, or a glob with * and ?, stands for.

@@ -9,7 +9,7 @@ import numpy as np
 
 from casgrey import deadline
 from casgrey.dynamics import checks
-from casgrey.estimation import evidence, multistart, refinement, search, sightings
+from casgrey.estimation import evidence, multistart, refinement, search, short_runs, sightings
 from casgrey.estimation.choice import Choice
 from casgrey.estimation.method import Method
 from casgrey.estimation.objective import evaluate
@@ -140,6 +140,8 @@ def conclude(
             break
         again = problem.solve(checked, refinement.FINE)
         checked, covariance, doubts = problem.assess(replace(again, iterations=checked.iterations + again.iterations))
+    if checked.values is not solution.values:
+        checked = replace(checked, objective=evaluate(problem, checked))
     values, names = checked.values, tuple(problem.parameters.named(checked.free))
     if not np.isfinite(problem.value(values)):  # Newton's method may have got here only from nearby states
         checked, covariance = replace(checked, converged=False), np.full_like(covariance, np.nan)
@@ -152,6 +154,7 @@ def conclude(
         message = "The search found an optimum, but the model cannot be integrated accurately enough to confirm it."
         doubts.insert(0, FitWarning("not_converged", names, message))
     doubts += broken_conditions(problem, values)
+    doubts += short_runs.warnings(problem.setup, problem.method, checked.free)
     return Fit._of(problem, checked, covariance, (*doubts, *warnings), time.perf_counter() - began)
 
 
@@ -180,8 +183,8 @@ def _unfinished(
 
 
 def broken_conditions(problem: Problem, values: np.ndarray) -> list[FitWarning]:
-    """A warning for each of the model's own conditions that fails somewhere along the fitted states."""
-    paths = (problem.states(values) or []) if problem.system.requirements else []
+    """A warning for each condition of the model that fails along the fitted states, and for a change of root."""
+    paths = (problem.states(values) or []) if problem.system.requirements or problem.system.iterated else []
     return [
         FitWarning("condition", (), message)
         for experiment, p, x in zip(problem.experiments, values[problem.parameters.slots], paths, strict=False)

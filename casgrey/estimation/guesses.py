@@ -11,6 +11,8 @@ from casgrey.estimation.problem import Problem
 from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import Solution
 
+_TINY = 1e-3  # of a state's later size
+
 
 def from_data(setup: Setup, values: np.ndarray, open_: np.ndarray) -> list[np.ndarray]:
     """Candidates for `values`, in which the implicit parameters among `open_` come from the data."""
@@ -83,7 +85,24 @@ def complete(problem: Problem, values: np.ndarray, free: np.ndarray) -> Solution
             typical[chosen] = values[chosen]
     for i in np.flatnonzero(free & (typical == 0) & ~table.logarithms).tolist():
         typical[i] = reach(problem, values, i)
+    for i in np.flatnonzero(free & _starts_near_zero(problem.setup, values) & np.isnan(table.nominal)).tolist():
+        typical[i] = max(typical[i], reach(problem, values, i))
     return Solution(values, free, np.where(typical > 0, typical, 1.0))
+
+
+def _starts_near_zero(setup: Setup, values: np.ndarray) -> np.ndarray:
+    """The initial states that are tiny beside their state's later readings, so that their size is no guide."""
+    s, table = setup.system, setup.parameters
+    starts, found = _implicit(setup, s.states, "start"), np.zeros(len(values), dtype=bool)
+    for experiment, slots in zip(setup.experiments, table.slots, strict=True):
+        own = slots[starts[starts >= 0]]
+        first, largest = np.abs(values[own]), np.nanmax(np.abs(experiment.y), initial=0.0)
+        # A cheap look first: most starts are not tiny beside the readings themselves, nor beside what was declared.
+        if ((first > 0) & (first < _TINY * np.maximum(largest, np.abs(table.declared_values[own])))).any():
+            rows = slice(None, None, max(len(experiment.times) // 20, 1))
+            sizes = np.abs(from_readings(s, experiment, values[slots], rows)).max(axis=0)[starts >= 0]
+            found[own] = (first > 0) & (first < _TINY * np.maximum(sizes, np.abs(table.declared_values[own])))
+    return found
 
 
 def _best_size(problem: Problem, values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
@@ -97,9 +116,13 @@ def _best_size(problem: Problem, values: np.ndarray, chosen: np.ndarray) -> np.n
     scores = np.array([score for score, _ in trials])
     # Of sizes that are about as good, the one nearest to where the parameters begin to matter.
     good = np.flatnonzero(scores <= scores.min() + 0.5)
-    return trials[good[-1] if good[0] == 0 and len(good) < len(trials) else good[0] if good[0] else len(good) // 2][1][
-        chosen
-    ]
+    if len(good) == len(trials):  # they have no effect
+        best = len(good) // 2
+    elif good[0] == 0:  # they are not needed
+        best = good[-1]
+    else:
+        best = good[0]
+    return trials[best][1][chosen]
 
 
 def reach(problem: Problem, values: np.ndarray, i: int) -> float:
@@ -127,7 +150,7 @@ def level_noise(problem: Problem, start: Solution) -> Solution:
     surface = Objective(problem, replace(start, free=noise, curvature=None))
     if not noise.any():
         return start
-    direction = _levelling(problem, surface)
+    direction = levelling(problem, surface)
     z, best = surface.z, surface.value(surface.z)
     for _ in range(4):
         e, d = problem.innovations(surface.values(z))
@@ -139,7 +162,7 @@ def level_noise(problem: Problem, start: Solution) -> Solution:
     return replace(start, values=surface.values(z))
 
 
-def _levelling(problem: Problem, surface: Objective) -> np.ndarray:
+def levelling(problem: Problem, surface: Objective) -> np.ndarray:
     """The step in each noise parameter that multiplies the variances that it sets by e."""
     s, table, first = problem.system, problem.parameters, problem.experiments[0]
     levels = s.built("noise", lambda: s.function("noise", [ca.vertcat(ca.diag(s.S), ca.sum2(s.G**2))]))

@@ -3,9 +3,9 @@
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from enum import Enum
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -48,6 +48,11 @@ class Traits:
         return "variance" not in self.ignored_roles
 
 
+def setting(default: Any, metavar: str, summary: str) -> Any:
+    """A field of a Method, with what the command line's help shows for its flag."""
+    return field(default=default, metadata={"metavar": metavar, "summary": summary})
+
+
 @dataclass(frozen=True)
 class Method(ABC):
     """An estimator's settings, as the fields of a frozen dataclass.
@@ -75,11 +80,15 @@ class Method(ABC):
         """How many parameters it estimates in closed form, without listing them. AIC and BIC count them."""
         return 0
 
+    def _likelihood_variant(self) -> str:
+        """Any setting that makes its log L something other than the readings' density, so that AIC cannot compare."""
+        return ""
+
     def __str__(self) -> str:
         """Its name, and the settings that differ from the defaults."""
         settings = []
-        for field in fields(self):
-            value = getattr(self, field.name)
-            if value != field.default:
-                settings.append(f"{field.name}={textwrap.shorten(repr(value), 40, placeholder=' ...')}")
+        for one in fields(self):
+            value = getattr(self, one.name)
+            if value != one.default:
+                settings.append(f"{one.name}={textwrap.shorten(repr(value), 40, placeholder=' ...')}")
         return type(self).__name__ + (f"({', '.join(settings)})" if settings else "")

@@ -1,7 +1,7 @@
 """How to search: the settings that every method shares, and that every study passes on to its fits."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -57,6 +57,18 @@ class SearchOptions:
         """From a public function's arguments, where `solver_options` may be None."""
         options = {} if solver_options is None else solver_options
         return SearchOptions(solver, options, restarts, time_limit, max_iterations)
+
+    def followed_up(self, **changes: Any) -> "SearchOptions":
+        """For the refits that follow a fit: its options, but for the `changes` that are not None.
+
+        A cap on the iterations suited that one fit's start, and is dropped.
+        """
+        return replace(self, max_iterations=None, **{name: new for name, new in changes.items() if new is not None})
+
+    def identity(self) -> dict[str, Any] | None:
+        """What a study that resumes must keep. None for the defaults. A time limit may change."""
+        kept = {"solver": self.solver, "solver_options": dict(self.solver_options), "restarts": self.restarts}
+        return None if kept == {"solver": "auto", "solver_options": {}, "restarts": True} else kept
 
 
 def _is_positive(value: Any) -> bool:

@@ -53,10 +53,14 @@ class Predictor(ABC):
             yield rows, self.predicted(steps)[rows]
 
     def variables(
-        self, names: list[str], moments: np.ndarray, rows: np.ndarray | slice, noisy: bool
+        self, names: list[str], moments: np.ndarray, rows: np.ndarray | slice, noisy: bool, simulated: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Means and variances (rows, names), from the `moments` at those samples. `noisy` adds the sensors' noise."""
+        """Means and variances (rows, names), from the `moments` at those samples. `noisy` adds the sensors' noise.
+
+        Moments that were `simulated` by `free` give the variables along the mean itself, as `simulate` does.
+        """
         s, run = self.system, self.experiment
+        approximation = LINEARISED if simulated else self.approximation
 
         def build() -> Kernel:
             packed = ca.SX.sym("P", moments.shape[1] - s.nx)
@@ -64,12 +68,12 @@ class Predictor(ABC):
             results = [values, ca.SX(len(names), 1), ca.diag(s.S)]
             if packed.numel():
                 P = unpack(ca.vertcat(s.x, packed), s.nx)[1]
-                results[:2] = self.approximation.moments_of(s, values, P)
-                results[2] = self.approximation.moments_of(s, ca.diag(s.S), P)[0]
+                results[:2] = approximation.moments_of(s, values, P)
+                results[2] = approximation.moments_of(s, ca.diag(s.S), P)[0]
             arguments = [ca.vertcat(s.x, packed), s.u, s.t, s.p]
             return Kernel(ca.Function("describe", arguments, [ca.densify(part) for part in results], {"cse": True}))
 
-        kernel = s.built(("describe", tuple(names), moments.shape[1], self.approximation), build)
+        kernel = s.built(("describe", tuple(names), moments.shape[1], approximation), build)
         means, variances, S = kernel(len(moments), moments, run.u[rows], run.times[rows, None], self.p)
         variances = np.maximum(variances, 0)
         if noisy:
@@ -128,7 +132,7 @@ class RecursivePredictor(Predictor):
     def predicted(self, steps: int) -> np.ndarray:
         if steps <= 1:
             return self._nodes[self._samples]
-        moments = self.free()
+        moments = self._run(np.full_like(self._y, np.nan))[self._samples]  # for the rows that no reading precedes
         for rows, later in islice(self.ahead(np.arange(self.n - steps)), steps - 1, steps):
             moments[rows] = later
         return moments

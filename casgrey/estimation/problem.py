@@ -18,7 +18,7 @@ from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.mesh import Mesh
 from casgrey.dynamics.parameters import Parameters
 from casgrey.dynamics.switching import conditions
-from casgrey.estimation import descent, differences, uncertainty
+from casgrey.estimation import descent, differences, short_runs, uncertainty
 from casgrey.estimation.method import Method
 from casgrey.estimation.predictor import Predictor
 from casgrey.estimation.setup import Setup
@@ -48,6 +48,7 @@ class Problem(ABC):
     stationary = True  # false if `solve` finds something other than a minimum of `value`
     jointly = False  # true if `gradient` cannot reuse the work of `value`
     sensitivities_resolved_separately = True  # false if `jacobian` is too rough to compare between two meshes
+    diffuse_start = False  # true if the user has said that the initial state is less certain than the model has it
     retries = 0  # ever finer meshes on which to try a start that has no solution, where `adapt` cannot tell
     doublings = 8  # of the mesh, at most
     patience = 10**9  # iterations from the first start, after which `restarts` gets its turn if the fit is still poor
@@ -116,6 +117,16 @@ class Problem(ABC):
         """The number of elements in all experiments, which the work of an iteration is in proportion to."""
         return self.rows
 
+    @property
+    def remembers(self) -> bool:
+        """Whether its numbers depend, within the tolerance of the mesh, on the values that it has been asked for."""
+        return True
+
+    @property
+    def smooth(self) -> bool:
+        """Whether `gradient` is right. It cannot see a crossing move, where the drift jumps with the states."""
+        return True
+
     # Copies
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -136,6 +147,16 @@ class Problem(ABC):
         other.experiments = [old.with_readings(y) for old, y in zip(self.experiments, readings, strict=True)]
         other.setup = replace(self.setup, experiments=other.experiments)
         return other
+
+    def branched(self, **options: Any) -> Self:
+        """A copy on the same mesh, whose searches leave this one as it is. `options` change those of the search."""
+        other = self.with_readings([experiment.y for experiment in self.experiments])
+        other.setup = other.setup.with_options(**options)
+        return other
+
+    def use_parameters(self, table: Parameters) -> None:
+        """Give a copy the same parameters with other bounds or priors."""
+        self.parameters, self.setup = table, replace(self.setup, parameters=table)
 
     def for_experiment(self, new: Experiment, p: np.ndarray, values: np.ndarray) -> tuple["Problem", np.ndarray]:
         """This problem for one other experiment, and its values. It keeps what the fit learned of the noise.
@@ -202,9 +223,9 @@ class Problem(ABC):
         """The solution with its convergence verified, the covariance of its free parameters, and what is amiss."""
         return uncertainty.assess(self, solution)
 
-    def variance_factor(self, count: int) -> float:
-        """What scales the inverse Hessian to the covariance, with `count` parameters estimated."""
-        return 1.0
+    def variance_factor(self, free: np.ndarray, count: float) -> float:
+        """The true noise variance over the fitted one, where the readings determine `count` of the `free`."""
+        return short_runs.variance_factor(self.setup, self.method, free)
 
     def loglik(self, values: np.ndarray) -> float | None:
         return -self.value(values)

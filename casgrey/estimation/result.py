@@ -41,16 +41,16 @@ class Fit:
     def _of(
         problem: Problem, solution: Solution, covariance: np.ndarray, warnings: tuple[FitWarning, ...], seconds: float
     ) -> "Fit":
-        loglik = problem.loglik(solution.values)
-        figures = None if loglik is None else float(loglik), float(problem.cost(solution.values)), problem.nobs, seconds
-        record = FitRecord(problem.method, problem.setup, problem.mesh, solution, covariance)
-        vars(record)["problem"] = problem
-        return Fit(problem.method, *figures, warnings, record)
+        record = FitRecord.of(problem, solution, covariance)
+        loglik, cost = record.problem.loglik(solution.values), float(record.problem.cost(solution.values))
+        return Fit(
+            problem.method, None if loglik is None else float(loglik), cost, problem.nobs, seconds, warnings, record
+        )
 
     @property
     def model(self) -> Model:
-        """The model as it stood when it was fitted."""
-        return self._record.setup.system.model
+        """A copy of the model as it stood when it was fitted. Extending it leaves this fit as it is."""
+        return self._record.setup.system.model._copy()
 
     @property
     def data(self) -> Data | dict[str, Data]:

@@ -5,6 +5,7 @@ FOLDERS = {
     "OE": "collocation",
     "ML": "collocation",
     "EKF": "ekf",
+    "UKF": "ukf",
     "AMLE": "amle",
     "PEM": "pem",
 }

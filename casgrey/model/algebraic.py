@@ -7,6 +7,7 @@ declared guess: the result is a function of its arguments alone, can be compiled
 from collections.abc import Sequence
 
 import casadi as ca
+import numpy as np
 
 from casgrey.errors import ModelError, listing
 from casgrey.model.declarations import Unknown
@@ -14,6 +15,7 @@ from casgrey.model.graph import column, is_affine
 
 _ITERATIONS = (5, 10, 40, 200)  # each batch runs only if those before it have not converged
 _DAMPINGS = (1.0, 0.5, 0.1, 1e-2, 1e-3, 1e-5, 1e-8)
+_SINGULAR = 1e-9  # the smallest singular value of a matrix whose rows and columns are scaled to about 1
 
 
 def solve(equations: ca.SX, unknowns: Sequence[Unknown], what: str) -> ca.SX:
@@ -28,7 +30,6 @@ def solve(equations: ca.SX, unknowns: Sequence[Unknown], what: str) -> ca.SX:
     if not unknowns:
         return z
     pattern = ca.jacobian_sparsity(equations, z)
-    _, rows, columns, row_edges, column_edges, _, _ = pattern.btf()
     if ca.sprank(pattern) < len(unknowns):
         loose = [names[i] for i in range(len(names)) if ca.sprank(_without(pattern, i)) == ca.sprank(pattern)]
         raise ModelError(
@@ -37,11 +38,9 @@ def solve(equations: ca.SX, unknowns: Sequence[Unknown], what: str) -> ca.SX:
         )
     order: list[int] = []
     solutions = []
-    for k in range(len(row_edges) - 1):
-        block = columns[column_edges[k] : column_edges[k + 1]]
-        residual = equations[rows[row_edges[k] : row_edges[k + 1]]]
+    for rows, block in _blocks(equations, z):
         order += block
-        solutions += ca.vertsplit(_solve_block(residual, [unknowns[i] for i in block], z))
+        solutions += ca.vertsplit(_solve_block(equations[rows], [unknowns[i] for i in block], z))
     # Each block's solution may name the unknowns of other blocks, but never in a circle.
     solved = column([solutions[order.index(i)] for i in range(len(unknowns))])
     while ca.depends_on(solved, z):
@@ -72,10 +71,41 @@ def _solve_block(residual: ca.SX, unknowns: Sequence[Unknown], everything: ca.SX
         jacobian += jacobian == 0
     newton = ca.Function("newton", [z, known], [z - ca.solve(jacobian, residual)])
     root = _root_finder(residual, z, known, unknowns)(guess, known)
-    # In SX, the forward derivative of a call that has none comes out as NaN. Rounding at the 200th binary place
-    # changes nothing, but makes it zero. Two Newton steps from the root then restore the first three derivatives.
-    root = ca.floor(root * 2.0**200) * 2.0**-200
-    return newton(newton(root, known), known)
+    # Two Newton steps from the root restore its first three derivatives.
+    return newton(newton(without_derivative(root), known), known)
+
+
+def without_derivative(values: ca.SX) -> ca.SX:
+    """The same values, with derivatives of zero. In SX, those of a call that has none would come out as NaN."""
+    return ca.floor(values * 2.0**200) * 2.0**-200  # rounding at the 200th binary place changes nothing
+
+
+def is_singular(matrix: np.ndarray) -> bool:
+    """Whether a square matrix is singular, whatever the units of its rows and columns. False if it is not finite."""
+    if not np.isfinite(matrix).all():
+        return False
+    for axis in (1, 0) * 3:
+        matrix = matrix / (np.abs(matrix).max(axis=axis, keepdims=True) + 1e-300)
+    return bool(np.linalg.svd(matrix, compute_uv=False)[-1] < _SINGULAR)
+
+
+def iterated(equations: ca.SX, unknowns: Sequence[Unknown]) -> list[str]:
+    """The names of the `unknowns` that `solve` finds by Newton's method."""
+    z = column([unknown.expression for unknown in unknowns])
+    names = []
+    for rows, block in _blocks(equations, z) if unknowns else []:
+        if not is_affine(equations[rows], z[block]):
+            names += [unknowns[i].name for i in block]
+    return names
+
+
+def _blocks(equations: ca.SX, z: ca.SX) -> list[tuple[list[int], list[int]]]:
+    """The equations and the unknowns of each block that must be solved together."""
+    _, rows, columns, row_edges, column_edges, _, _ = ca.jacobian_sparsity(equations, z).btf()
+    return [
+        (rows[row_edges[k] : row_edges[k + 1]], columns[column_edges[k] : column_edges[k + 1]])
+        for k in range(len(row_edges) - 1)
+    ]
 
 
 def _root_finder(residual: ca.SX, z: ca.SX, known: ca.SX, unknowns: Sequence[Unknown]) -> ca.Function:
@@ -97,7 +127,10 @@ def _root_finder(residual: ca.SX, z: ca.SX, known: ca.SX, unknowns: Sequence[Unk
     inside = z + held * ca.sign(step) * ca.fmin(ca.fabs(z) + nominal, (upper - lower) / 2)
     best = ca.if_else(ca.logic_and(ca.sum1(held) > 0, ca.sumsqr(best - z) == 0), inside, best)
     exact = ca.sumsqr(residual) == 0
-    done = ca.logic_or(exact, ca.logic_and(ca.logic_not(stuck), ca.sumsqr(step / size) < 1e-16))
+    # A singular Jacobian can give a zero step far from any root, so the residual must be small as well.
+    met = ca.mmax(ca.fabs(residual) - 1e-6 * ca.fabs(jacobian) @ size) <= 0
+    arrived = ca.logic_and(ca.sumsqr(step / size) < 1e-16, met)
+    done = ca.logic_or(exact, ca.logic_and(ca.logic_not(stuck), arrived))
     iterate = ca.Function("iterate", [z, known], [ca.if_else(done, z, best)])
     converged = ca.Function("converged", [z, known], [done])
 

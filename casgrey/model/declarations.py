@@ -49,11 +49,15 @@ class Parameter(Quantity):
 
 @dataclass(frozen=True, eq=False)
 class Unknown(Quantity):
-    """A state or an algebraic variable. Where `solved`, equations determine it and `start` is only a guess."""
+    """A state or an algebraic variable.
+
+    Where `solved`, equations determine it and `start` is only a guess. Where `steady`, it settles from `start`.
+    """
 
     start: Any = 0.0
     fixed: bool = False
     solved: bool = False
+    steady: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -50,11 +50,20 @@ def steps(expression: ca.SX) -> list[ca.SX]:
     return found
 
 
-def with_level_roots(expression: ca.SX) -> ca.SX:
-    """The same values, but a guarded root or power, as in sqrt(fmax(h, 0)), has the slope 0 where it is 0, not NaN."""
+def with_level_roots(expression: ca.SX, signals: ca.SX) -> ca.SX:
+    """The same values, but where the base of a root or a power may rest at 0, its derivatives there are not NaN.
+
+    That is so under a guard, as in sqrt(fmax(h, 0)); for a base with one of the `signals`, as in sqrt(k u); and for
+    an exponent that is no constant, as in a Hill term.
+    """
     guards = {ca.OP_FMAX, ca.OP_FMIN, ca.OP_FABS, ca.OP_IF_ELSE_ZERO}
+
+    def may_rest_at_zero(root: ca.SX) -> bool:
+        base, varying = root.dep(0), root.n_dep() == 2 and not root.dep(1).is_constant()
+        return not base.is_constant() and (varying or depends(base, signals) or bool(nodes(base, guards)))
+
     roots = nodes(expression, {ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW})
-    guarded = {root.element_hash() for root in roots if nodes(root.dep(0), guards)}
+    guarded = {root.element_hash() for root in roots if may_rest_at_zero(root)}
     if not guarded:
         return expression
     changed: dict[int, ca.SX] = {}
@@ -64,7 +73,8 @@ def with_level_roots(expression: ca.SX) -> ca.SX:
         apply = ca.SX.binary if rest else ca.SX.unary
         if node.element_hash() in guarded:
             zero = ca.logic_and(first == 0, rest[0] > 0) if rest else first == 0
-            changed[node.element_hash()] = ca.if_else(zero, 0, apply(node.op(), first + zero, *rest))
+            at_zero = (rest[0] == 1) * first if rest else 0  # only the first power has a derivative there
+            changed[node.element_hash()] = ca.if_else(zero, at_zero, apply(node.op(), first + zero, *rest))
         elif any(a is not b for a, b in zip(old, new, strict=True)):
             changed[node.element_hash()] = apply(node.op(), *new)
     return column([changed.get(entry.element_hash(), entry) for entry in ca.vertsplit(ca.densify(expression))])

@@ -107,6 +107,7 @@ class Model:
         *,
         fixed: bool = False,
         solved: bool = False,
+        steady: bool = False,
         min: float | None = None,
         max: float | None = None,
         nominal: float | None = None,
@@ -118,14 +119,21 @@ class Model:
         A number as `start` is the first guess of the parameter "name.start", which stays between `min` and `max`
         and is estimated unless `fixed`. An expression of parameters and inputs is the initial value itself. With
         `solved`, `start` is only a guess, and `initial_equation` determines the value.
+
+        With `steady`, the state begins at rest: where the model settles from the declared starts, with the first
+        inputs held and the other states at their starts. Whatever the model conserves keeps the total that those
+        starts give it. To estimate such a total, write a start in terms of a parameter.
         """
+        if steady and solved:
+            raise ModelError(f"'{name}' cannot be both steady and solved. Leave out one of them.")
         fields = attributes(name, unit, description, min, max, nominal)
         start = expression(start, f"The start of '{name}'")
         if start.is_constant():
             start = number(start, f"The start of '{name}'")
             if not solved:
                 check_bounds(f"{name}.start", start, fields["min"], fields["max"])
-        return self._add(self._states, Unknown, name, None, start=start, fixed=fixed, solved=solved, **fields)
+        fields.update(start=start, fixed=fixed, solved=solved, steady=bool(steady))
+        return self._add(self._states, Unknown, name, None, **fields)
 
     def der(self, state: ca.SX | str, rhs: Any, *, diffusion: Any = None) -> None:
         """Set d(`state`) = `rhs` dt + `diffusion` dw, where w is a Wiener process of this state's own."""
@@ -261,10 +269,16 @@ class Model:
         key = tuple(self._outputs if outputs is None else outputs)
         if key not in self._systems:
             # The system keeps a snapshot, so that a fit outlives later changes to this model.
-            snapshot = object.__new__(Model)
-            vars(snapshot).update({k: copy.copy(v) if isinstance(v, dict | list) else v for k, v in vars(self).items()})
+            snapshot = self._copy()
             self._systems[key] = snapshot._systems[key] = System(snapshot, key)
         return self._systems[key]
+
+    def _copy(self) -> "Model":
+        """A model with the same symbols, which can be changed without changing this one."""
+        other = object.__new__(Model)
+        for name, item in vars(self).items():
+            vars(other)[name] = copy.copy(item) if isinstance(item, dict | list | set) else item
+        return other
 
     def _quantities(self) -> dict[str, Quantity]:
         return {

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import casadi as ca
 
 from casgrey.errors import ModelError, listing, suggestion
-from casgrey.model.algebraic import solve
+from casgrey.model.algebraic import iterated, solve
 from casgrey.model.declarations import Parameter, Quantity
 from casgrey.model.graph import column, depends, is_affine, mentioned, nodes, steps, with_level_roots
+from casgrey.model.initial import initial_state
 
 if TYPE_CHECKING:
     from casgrey.model.model import Model
@@ -34,6 +35,7 @@ class System:
         self.parameters: list[Parameter] = list(model._parameters.values())
         self.x, self.u = (column([q.expression for q in group.values()]) for group in (model._states, model._inputs))
         self.t = model.time
+        self._signals = column([self.u, self.t])
         self._built: dict[Hashable, Any] = {}
         self._z = column([unknown.expression for unknown in model._algebraics.values()])
         self._w = column([noise.expression for noise in model._noises.values()])
@@ -42,8 +44,10 @@ class System:
         names = list({**model._states, **model._algebraics, **model._variables, **model._outputs})
         values = self.reduce(column([self.quantities[name].expression for name in names]))
         self.variables: dict[str, ca.SX] = dict(zip(names, ca.vertsplit(values), strict=False))
-        self.x0 = self._initial_state()
+        starts = self._starts()
         self.f, self.G = self._dynamics()
+        equations = self.reduce(column(model._initial_equations))
+        self.x0 = initial_state(list(model._states.values()), starts, equations, self.f, self.parameters)
         self.h, self.S = self._measurement()
         self.p = column([parameter.expression for parameter in self.parameters])
         self.requirements = [(self.reduce(condition), message) for condition, message in model._requirements]
@@ -54,8 +58,10 @@ class System:
 
     def reduce(self, expression: ca.SX) -> ca.SX:
         """An expression in the model's symbols as one in x, u, t and p alone, with the white noises at zero."""
-        solved = ca.substitute(expression, self._z, self._solved)
-        return ca.substitute(solved, self._w, ca.SX.zeros(self._w.shape))
+        return self.without_noise(ca.substitute(expression, self._z, self._solved))
+
+    def without_noise(self, expression: ca.SX) -> ca.SX:
+        return ca.substitute(expression, self._w, ca.SX.zeros(self._w.shape))
 
     def function(self, name: str, results: list[ca.SX]) -> ca.Function:
         """(x, u, t, p) -> results."""
@@ -75,6 +81,11 @@ class System:
     def linear(self) -> bool:
         """Whether f = A(u, t, p) x + b(u, t, p)."""
         return is_affine(self.f, self.x)
+
+    @cached_property
+    def iterated(self) -> list[str]:
+        """The algebraic variables whose equations are nonlinear, and so may have several roots."""
+        return iterated(column(self.model._equations), list(self.model._algebraics.values()))
 
     @cached_property
     def roles(self) -> list[str]:
@@ -130,30 +141,17 @@ class System:
         self.parameters.append(Parameter(name, ca.SX.sym(name), kind=kind, **fields))
         return self.parameters[-1].expression
 
-    def _initial_state(self) -> ca.SX:
-        states = list(self.model._states.values())
+    def _starts(self) -> list[ca.SX]:
+        """For each state, its start. A plain number becomes the implicit parameter "name.start"."""
         starts = []
-        for state in states:
-            if state.solved:
-                starts.append(state.expression)
-            elif isinstance(state.start, ca.SX):
-                starts.append(self.reduce(state.start))
+        for state in self.model._states.values():
+            if state.solved or state.steady or isinstance(state.start, ca.SX):
+                starts.append(self.reduce(ca.SX(state.start)))
             else:
                 fields = {key: getattr(state, key) for key in ("unit", "min", "max", "nominal")}
                 fields.update(value=state.start, free=not state.fixed, per_experiment=True)
                 starts.append(self._implicit(state.name, "start", **fields))
-        solved = [state for state in states if state.solved]
-        given = [i for i, state in enumerate(states) if not state.solved]
-        known, x0 = column([self.x[i] for i in given]), column(starts)
-        for _ in given:  # a start may name another state, meaning that state's start
-            if depends(x0, known):
-                x0 = ca.substitute(x0, known, column([x0[i] for i in given]))
-        if circular := [state.name for i, state in enumerate(states) if depends(x0[i], known)]:
-            raise ModelError(f"The starts of {listing(circular)} depend on each other. Give one of them a number.")
-        equations = ca.substitute(self.reduce(column(self.model._initial_equations)), self.x, x0)
-        unknowns = column([state.expression for state in solved])
-        x0 = ca.substitute(x0, unknowns, solve(equations, solved, "initial"))
-        return ca.substitute(x0, known, column([x0[i] for i in given]))
+        return starts
 
     def _dynamics(self) -> tuple[ca.SX, ca.SX]:
         model = self.model
@@ -178,7 +176,7 @@ class System:
                     f"The diffusion of '{name}' depends on the state {listing(culprits)}, but may depend only on "
                     "parameters, inputs and time. Transform the state: for noise in proportion to x, model log(x)."
                 )
-        return with_level_roots(self.reduce(drift)), G
+        return with_level_roots(self.reduce(drift), self._signals), G
 
     def _measurement(self) -> tuple[ca.SX, ca.SX]:
         model = self.model
@@ -194,7 +192,10 @@ class System:
             if first in self.outputs and second in self.outputs:
                 i, j = self.outputs.index(first), self.outputs.index(second)
                 S[i, j] = S[j, i] = value
-        return with_level_roots(column([self.variables[name] for name in self.outputs])), self.reduce(S)
+        h, S = column([self.variables[name] for name in self.outputs]), self.reduce(S)
+        if S.nnz():
+            S = ca.SX(S.sparsity(), with_level_roots(column(S.nonzeros()), self._signals))
+        return with_level_roots(h, self._signals), S
 
 
 def _check(model: "Model") -> None:

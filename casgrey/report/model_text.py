@@ -19,6 +19,8 @@ def outline(system: System) -> dict[str, Any]:
         return {"name": quantity.name, **more, "unit": quantity.unit, "description": quantity.description}
 
     def start(x: Any) -> str:
+        if x.steady:
+            return "steady"
         if x.solved:
             return "from the initial equations"
         if isinstance(x.start, ca.SX):

@@ -26,6 +26,8 @@ def fit_text(fit: "Fit") -> str:
 
 
 def verdict(fit: "Fit") -> str:
+    if not fit.converged and any(warning.kind in ("time_limit", "interrupted") for warning in fit.warnings):
+        return "NOT CONVERGED: UNFINISHED. These are the best values so far, and no estimates yet."
     if not fit.converged:
         return "NOT CONVERGED. Do not trust these estimates."
     if not len(fit.params):
@@ -36,20 +38,19 @@ def verdict(fit: "Fit") -> str:
 
 
 def summary(fit: "Fit") -> list[str]:
-    runs = len(record_of(fit).setup.experiments)
-    where = f" in {runs} experiments" if runs > 1 else ""
-    if not (
-        data := record_of(fit).setup.experiments[0].data
-    )._unit_assumed:  # stamps count seconds unless told otherwise
+    experiments = record_of(fit).setup.experiments
+    where, data = f" in {len(experiments)} experiments" if len(experiments) > 1 else "", experiments[0].data
+    if not data._unit_assumed:  # stamps count seconds unless told otherwise
         where += f", with time in {data.time_unit}"
     what = f"{fit.model.name} by {fit.method}: {count(fit.nobs, 'reading')} of {listing(fit.outputs)}{where}"
     figures = {"log L": fit.loglik, "AIC": fit.aic, "BIC": fit.bic}
     shown = [f"{name} {value:.3f}" for name, value in figures.items() if value is not None]
-    return [what, "   ".join([*shown, f"cost {fit.cost:.7g}"])]
+    shown += [f"cost {fit.cost:.7g}", *([f"solver {fit.solver}"] if "ipopt" in fit.solver else [])]
+    return [what, "   ".join(shown)]
 
 
 def parameter_rows(fit: "Fit") -> list[list[str]]:
-    notes = {"at_bound": "on bound", "unidentifiable": "not determined"}
+    notes = {"at_bound": "on bound", "unidentifiable": "not determined", "runaway": "ran away"}
     flagged = {name: notes[w.kind] for w in fit.warnings if w.kind in notes for name in w.parameters}
     rows = [["parameter", "estimate", "std. error", "t", "p", "unit", ""]]
     for name, (estimate, stderr, t, p, unit) in fit.table.iterrows():

@@ -13,24 +13,24 @@ import pandas as pd
 
 from casgrey.data.table import Data
 from casgrey.dynamics.experiment import Experiment
-from casgrey.dynamics.mesh import Mesh
-from casgrey.errors import CasgreyError, DataError, ModelError, listing
+from casgrey.errors import CasgreyError, DataError, ModelError, last_line, listing
 from casgrey.estimation.method import Method
 from casgrey.estimation.options import SearchOptions
-from casgrey.estimation.problem import Problem
+from casgrey.estimation.problem import Problem, rebuild
 from casgrey.estimation.record import FitRecord, record_of
 from casgrey.estimation.result import Fit
 from casgrey.estimation.setup import Setup
-from casgrey.estimation.solution import FitWarning, Solution
 from casgrey.files import Place
 from casgrey.methods.registry import is_registered, method_class
 from casgrey.storage import data as stored_data
-from casgrey.storage import documents
+from casgrey.storage import documents, results
 from casgrey.storage import model as models
 from casgrey.storage.expressions import plain_number
 
 VERSION = 1
 _PACKAGES = ("casgrey", "casadi", "numpy", "scipy", "pandas")
+_AS_THEY_ARE = ("converged", "loglik", "cost", "nobs", "iterations", "seconds", "objective", "solver", "warnings")
+_SAME, _CHANGED = 0.01, 0.1  # in log L: the error that a mesh is allowed, and a difference that the user should know of
 
 
 def save(fit: Fit, path: Place) -> None:
@@ -51,39 +51,34 @@ def load_fit(path: Place) -> Fit:
 
 def to_plain(fit: Fit) -> dict[str, Any]:
     """Everything that `from_plain` needs to give the same fit back."""
-    table, solution = record_of(fit).setup.parameters, record_of(fit).solution
-    stderr = dict(fit.stderr)
+    setup, numbers = record_of(fit).setup, results.to_plain(fit)
+    table, free, stderr = setup.parameters, numbers["free"], dict(fit.stderr)
     parameters = [
         {
             "name": table.bases[i],
             "experiment": table.owners[i],
-            "value": solution.values[i],
-            "free": solution.free[i],
+            "value": numbers["values"][i],
+            "free": free[i],
             "stderr": stderr.get(name),
             "unit": table.units[i],
-            "typical": solution.typical[i],
+            "typical": numbers["typical"][i],
         }
         for i, name in enumerate(table.names)
     ]
-    curvature = None if solution.curvature is None else solution.curvature[np.ix_(solution.free, solution.free)]
-    results = {
-        "packages": {name: import_module(name).__version__ for name in _PACKAGES}
-        | {"python": platform.python_version()},
+    packages = {name: import_module(name).__version__ for name in _PACKAGES}
+    curvature = None if numbers["curvature"] is None else numbers["curvature"][np.ix_(free, free)]
+    head = {
+        "packages": {**packages, "python": platform.python_version()},
         "method": method_to_plain(fit.method),
+        "options": dataclasses.asdict(setup.options),
         "outputs": fit.outputs,
-        **{key: getattr(fit, key) for key in ("converged", "loglik", "cost", "nobs", "iterations", "seconds")},
-        "objective": solution.objective,
-        "solver": solution.solver,
-        "options": dataclasses.asdict(record_of(fit).setup.options),
-        "warnings": [{"kind": w.kind, "parameters": w.parameters, "message": w.message} for w in fit.warnings],
+        **{key: numbers[key] for key in _AS_THEY_ARE},
         "parameters": parameters,
-        "covariance": record_of(fit).covariance,
-        "hints": {"mesh": (record_of(fit).mesh or Mesh()).to_plain(), "curvature": curvature},
+        "covariance": numbers["covariance"],
+        "hints": {"mesh": numbers["mesh"], "curvature": curvature},
     }
-    experiments = [
-        {"name": run.name, "data": stored_data.to_plain(_fitted(fit, run))} for run in record_of(fit).setup.experiments
-    ]
-    return {"version": VERSION, **_storable(results), "model": models.to_plain(fit.model), "experiments": experiments}
+    experiments = [{"name": run.name, "data": stored_data.to_plain(_fitted(fit, run))} for run in setup.experiments]
+    return {"version": VERSION, **_storable(head), "model": models.to_plain(fit.model), "experiments": experiments}
 
 
 def method_to_plain(method: Method) -> dict[str, Any]:
@@ -131,10 +126,10 @@ def from_plain(plain: Mapping[str, Any]) -> Fit:
         if plain["version"] != VERSION:
             raise DataError(f"The saved fit has version {plain['version']!r}, not {VERSION}. Upgrade casgrey.")
         fit = _build(plain)
+        return _reproduced(fit)
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError, RuntimeError) as error:
-        reason = f"{error} is missing" if isinstance(error, KeyError) else str(error).strip().splitlines()[-1]
+        reason = f"{error} is missing" if isinstance(error, KeyError) else last_line(error)
         raise DataError(f"The saved fit is damaged ({reason}). Fit the model again.") from None
-    return _reproduced(fit)
 
 
 def _build(plain: Mapping[str, Any]) -> Fit:
@@ -147,72 +142,59 @@ def _build(plain: Mapping[str, Any]) -> Fit:
     stored = {(record["name"], record["experiment"]): record for record in records}
     if odd := set(keys) ^ set(stored):
         raise ValueError(f"its parameters and its model's differ in {listing(sorted(name for name, _ in odd))}")
-    values, typical = (np.array([float(stored[key][field]) for key in keys]) for field in ("value", "typical"))
-    free = np.array([stored[key]["free"] for key in keys], dtype=bool)
     rows = {key: row for row, key in enumerate(key for key, record in stored.items() if record["free"])}
     order = [rows[key] for key in keys if key in rows]
 
     def square(matrix: Any) -> np.ndarray:
-        return np.array(matrix, dtype=float).reshape(len(order), len(order))[np.ix_(order, order)]
+        """A matrix over the free parameters, from the file's order into the table's."""
+        return results.floats(matrix).reshape(len(order), len(order))[np.ix_(order, order)]
 
-    hints, curvature = plain.get("hints", {}), None
+    free, hints, curvature = np.array([key in rows for key in keys], dtype=bool), plain.get("hints", {}), None
     if hints.get("curvature") is not None:
         curvature = np.full((len(table), len(table)), np.nan)
         curvature[np.ix_(free, free)] = square(hints["curvature"])
-    progress = float(plain["objective"]), bool(plain["converged"]), int(plain["iterations"])
-    return Fit(
-        method=method,
-        loglik=None if plain["loglik"] is None else float(plain["loglik"]),
-        cost=float(plain["cost"]),
-        nobs=int(plain["nobs"]),
-        seconds=float(plain["seconds"]),
-        _warnings=tuple(
-            FitWarning(str(w["kind"]), tuple(map(str, w["parameters"])), str(w["message"])) for w in plain["warnings"]
-        ),
-        _record=FitRecord(
-            method,
-            setup,
-            Mesh.from_plain(hints.get("mesh", hints.get("resolution"))),
-            Solution(values, free, typical, *progress, curvature, str(plain.get("solver", ""))),
-            square(plain["covariance"]),
-        ),
-    )
+    numbers = {
+        **{key: plain[key] for key in _AS_THEY_ARE if key in plain},
+        "values": [float(stored[key]["value"]) for key in keys],
+        "typical": [float(stored[key]["typical"]) for key in keys],
+        "free": free,
+        "covariance": square(plain["covariance"]),
+        "curvature": curvature,
+        "mesh": hints.get("mesh", hints.get("resolution")),
+    }
+    return results.from_plain(numbers, setup, method)
 
 
 @np.errstate(all="ignore")
 def _reproduced(fit: Fit) -> Fit:
-    """The fit with time cut so that the saved criterion comes out again. The saved resolution is only a hint."""
+    """The fit on a mesh that gives the saved criterion again. The saved mesh is only a hint."""
     name, saved = ("cost", fit.cost) if fit.loglik is None else ("loglik", fit.loglik)
-    attempts = []
-    for problem in _candidates(fit):
-        found = float(getattr(problem, name)(record_of(fit).solution.values))
+    record, attempts = record_of(fit), []
+    for problem in _candidates(record):
+        found = float(getattr(problem, name)(record.solution.values))
         attempts.append((np.nan_to_num(abs(found - saved), nan=np.inf), found, problem))
-        if attempts[-1][0] < 0.01 or not np.isfinite(saved):
+        if attempts[-1][0] < _SAME or not np.isfinite(saved):
             break
     gap, found, problem = min(attempts, key=lambda attempt: attempt[0])
-    if gap > 0.1 + 1e-6 * abs(saved) and fit.converged:
+    if gap > _CHANGED + 1e-6 * abs(saved) and fit.converged:
         warnings.warn(
             f"The saved fit of {fit.model.name} has the {name} {saved:.3f}, but its estimates now give {found:.3f}. "
             "The saved numbers are kept. To bring them up to date, use fit.refit(fit.data).",
             stacklevel=4,
         )
-    record = dataclasses.replace(record_of(fit), mesh=problem.mesh)
-    vars(record)["problem"] = problem
-    return dataclasses.replace(fit, _record=record)
+    return dataclasses.replace(fit, _record=record.on(problem))
 
 
-def _candidates(fit: Fit) -> Iterator[Problem]:
-    values = record_of(fit).solution.values
+def _candidates(record: FitRecord) -> Iterator[Problem]:
+    """On the saved mesh, on the method's own choice, and on the next finer one."""
+    values = record.solution.values
     try:
-        problem = record_of(fit).problem
-        problem.value(values)
+        hinted = record.problem
+        hinted.value(values)
     except Exception:  # a hint from another version may fail in any way
         pass
     else:
-        yield problem
-    finer: Problem | None = fit.method.problem(record_of(fit).setup, values)
-    for _ in range(7):
-        if finer is None:
-            return
+        yield hinted
+    yield (own := rebuild(record.method, record.setup, values, None))
+    if own.adjustable and (finer := own.finer(values)) is not None:
         yield finer
-        finer = finer.finer(values) if finer.adjustable else None

@@ -5,7 +5,6 @@ Lines are only ever added, so an interruption can spoil the last at most. Of lin
 
 import json
 import os
-import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -29,8 +28,7 @@ class Journal:
 
     def add(self, key: str, value: Any) -> None:
         if self.file is not None:
-            self.file.write(line({"key": key, "value": value}).encode())
-            self.file.flush()
+            _append(self.file, line({"key": key, "value": value}))
 
     def note(self, key: str, make: Callable[[], Any], again: bool = False) -> None:
         """Keep what `make` returns, unless an earlier run has and it is not wanted `again`."""
@@ -47,6 +45,28 @@ class Journal:
 
     def refusal(self, what: str) -> CasgreyError:
         return CasgreyError(f"Cannot resume {getattr(self.file, 'name', '')}: it differs in its {what}. {_AFRESH}")
+
+
+class Digest(str):
+    """A part of a study's identity, with the `earlier` form in which version 0.1 stored the same thing."""
+
+    earlier: str
+
+
+def _same(stored: Any, wanted: Any) -> bool:
+    return stored == json.loads(line(wanted)) or (isinstance(wanted, Digest) and stored == wanted.earlier)
+
+
+def _append(file: IO[bytes], text: str) -> None:
+    """Past the buffer, which after a failure would hold the text and fail again when the file is closed."""
+    left = text.encode()
+    try:
+        while left:
+            left = left[os.write(file.fileno(), left) :]
+    except OSError as error:
+        raise CasgreyError(
+            f"Cannot write {file.name}: {error.strerror}. The fits so far are kept: make room, and run again to resume."
+        ) from None
 
 
 def line(item: Any) -> str:
@@ -73,7 +93,8 @@ def opened(out: Place | None, kind: str, identity: Callable[[], Mapping[str, Any
         yield Journal()
         return
     check_suffix(out)
-    path, first = _beside(out), heading(kind, identity())
+    path, wanted = _beside(out), identity()
+    first = heading(kind, wanted)
     files.check_writable(out)
     files.check_writable(path)
     if path != files.as_path(out) and os.path.exists(files.as_path(out)) and not path.exists():
@@ -84,16 +105,15 @@ def opened(out: Place | None, kind: str, identity: Callable[[], Mapping[str, Any
         start = file.readline()
         if not start.endswith(b"\n") and first.encode().startswith(start):
             file.truncate(0)
-            file.write(first.encode())
-            file.flush()
+            _append(file, first)
             journal = Journal(file)
         else:
             file.seek(0)
             head, found, end = _parse(file, path, _AFRESH)
-            journal, wanted = Journal(file, found), json.loads(first)["identity"]
+            journal = Journal(file, found)
             if head["study"] != kind:
                 raise CasgreyError(f"{path} holds a {head['study']}, not a {kind}. {_AFRESH}")
-            if changed := [key for key in wanted if head["identity"].get(key) != wanted[key]]:
+            if changed := [key for key in wanted if not _same(head["identity"].get(key), wanted[key])]:
                 raise journal.refusal(listing(changed))
             file.truncate(end)
         try:
@@ -124,7 +144,7 @@ def understood(path: Place, doubted: bool = True) -> Iterator[None]:
     """Within this, the errors that a damaged file gives rise to are blamed on it."""
     try:
         yield
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError, RecursionError) as error:
         if not doubted:
             raise
         reason = f"{error} is missing" if isinstance(error, KeyError) else error
@@ -154,7 +174,7 @@ def _parse(file: IO[bytes], path: Path, remedy: str) -> tuple[dict[str, Any], di
     try:
         head = json.loads(text)
         known = head["format"] == FORMAT and text.endswith(b"\n")
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError, RecursionError):
         known = False
     if not known:
         raise CasgreyError(f"{path} is not the file of a casgrey study. {remedy}")
@@ -168,8 +188,8 @@ def _parse(file: IO[bytes], path: Path, remedy: str) -> tuple[dict[str, Any], di
             break
         try:
             entry = json.loads(text)
-            found[entry["key"]] = entry["value"]
-        except (ValueError, KeyError, TypeError):
+            found[str(entry["key"])] = entry["value"]
+        except (ValueError, KeyError, TypeError, RecursionError):
             raise CasgreyError(f"Line {number} of {path} is damaged. Delete that line, and run again.") from None
         end += len(text)
     return head, found, end
@@ -177,12 +197,11 @@ def _parse(file: IO[bytes], path: Path, remedy: str) -> tuple[dict[str, Any], di
 
 def _lock(file: IO[bytes], path: Path) -> None:
     """The system lifts this lock when the process ends, however it ends."""
-    if sys.platform != "win32":
-        import fcntl
+    import portalocker
 
-        try:
-            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except (BlockingIOError, PermissionError):
-            raise CasgreyError(f"Another run is writing {path}. Wait for it, or choose another file.") from None
-        except OSError:
-            pass  # a file system without locks
+    try:
+        portalocker.lock(file, portalocker.LOCK_EX | portalocker.LOCK_NB)
+    except portalocker.AlreadyLocked:
+        raise CasgreyError(f"Another run is writing {path}. Wait for it, or choose another file.") from None
+    except portalocker.LockException:
+        pass  # a file system without locks

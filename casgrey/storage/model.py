@@ -6,7 +6,7 @@ from typing import Any
 
 import casadi as ca
 
-from casgrey.errors import ModelError
+from casgrey.errors import ModelError, last_line
 from casgrey.model.declarations import Normal, Output, Parameter, Quantity, Unknown
 from casgrey.model.goal import Constraint, Goal, Point
 from casgrey.model.model import Model
@@ -31,6 +31,7 @@ _RECORDS = {
     "bounds": Constraint,
 }
 _TEXTS = {"name", "unit", "description", "kind", "text"}
+_OPTIONAL = {"steady"}  # stored only if true, so that a model without them keeps its fingerprint
 
 
 def to_plain(model: Model) -> dict[str, Any]:
@@ -51,7 +52,8 @@ def _describe(model: Model) -> dict[str, Any]:
         if isinstance(item, ca.SX):
             return {"node": encoder.add(item)}
         if dataclasses.is_dataclass(item):
-            return {field.name: store(getattr(item, field.name)) for field in dataclasses.fields(item)}
+            fields = {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
+            return {name: store(value) for name, value in fields.items() if name not in _OPTIONAL or value}
         if isinstance(item, Mapping):
             return {key: store(value) for key, value in item.items()}
         if isinstance(item, list | tuple):
@@ -76,6 +78,7 @@ def _describe(model: Model) -> dict[str, Any]:
         "modelica_class": model._origin,
         "modelica_overruled": dict(sorted(model._overruled.items())),
         "needs_free": bool(model._needs_free),
+        **({"stepwise_inputs": sorted(model._stepwise)} if model._stepwise else {}),
         **store(parts),
         "tables": encoder.tables,
         "nodes": encoder.nodes,
@@ -89,7 +92,7 @@ def from_plain(plain: Mapping[str, Any]) -> Model:
             raise ModelError(f"The saved model has version {plain['version']!r}, not {_VERSION}. Upgrade casgrey.")
         return _build(plain)
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError, RuntimeError) as error:
-        reason = f"{error} is missing" if isinstance(error, KeyError) else str(error).strip().splitlines()[-1]
+        reason = f"{error} is missing" if isinstance(error, KeyError) else last_line(error)
         raise ModelError(f"The saved model is damaged ({reason}). Save it again from its source.") from None
 
 
@@ -127,4 +130,5 @@ def _build(plain: Mapping[str, Any]) -> Model:
     model._origin = None if plain["modelica_class"] is None else str(plain["modelica_class"])
     model._overruled = {name: str(reason) for name, reason in plain["modelica_overruled"].items()}
     model._needs_free = bool(plain["needs_free"])
+    model._stepwise = {str(name) for name in plain.get("stepwise_inputs", [])}
     return model

@@ -19,11 +19,13 @@ from casgrey.errors import DataError, listing
 from casgrey.estimation.choice import choose
 from casgrey.estimation.driver import estimate
 from casgrey.estimation.method import Method
+from casgrey.estimation.options import SearchOptions
 from casgrey.estimation.setup import Setup
 from casgrey.methods.registry import as_method
 from casgrey.model.model import Model
-from casgrey.storage import journal
-from casgrey.studies import records
+from casgrey.storage import journal, results
+from casgrey.studies import entries
+from casgrey.studies import identity as identities
 from casgrey.studies.result import Study, by_row
 from casgrey.workers import pools
 from casgrey.workers.remote import Failure, attempt
@@ -58,23 +60,27 @@ class Batch(Study):
     @cached_property
     def table(self) -> pd.DataFrame:
         """The `status`, which is "converged", "warning", "not converged" or "failed"; each estimate `name` and its
-        `name.stderr`; `loglik`, `cost`, `aic`, `bic`, `nobs` and `seconds`; and the `reason` for any other status.
+        `name.stderr`; `loglik`, `cost`, `aic`, `bic`, `nobs`, `seconds` and `solver`; and the `reason` for any other
+        status.
         """
         rows = self._rows.values()
         usual = Counter(tuple(row["outputs"]) for row in rows if "outputs" in row).most_common(1)
         verdicts = [_verdict(row, usual[0][0] if usual else ()) for row in rows]
         columns: dict[str, Any] = {"status": [status for status, _ in verdicts]}
         for name in self.params:
-            columns[f"{name}.estimate" if name in ("status", "reason", *_FIGURES) else name] = self.params[name]
+            columns[f"{name}.estimate" if name in ("status", "solver", "reason", *_FIGURES) else name] = self.params[
+                name
+            ]
             columns[f"{name}.stderr"] = self.stderr[name]
-        columns |= {key: records.floats([row.get(key) for row in rows]) for key in _FIGURES}
+        columns |= {key: results.floats([row.get(key) for row in rows]) for key in _FIGURES}
+        columns["solver"] = ["" if "failure" in row else row.get("solver", "unknown") for row in rows]
         table = pd.DataFrame({**columns, "reason": [reason for _, reason in verdicts]}, self.params.index)
         return table.astype({"nobs": "Int64"})
 
     def _frame(self, key: str) -> pd.DataFrame:
         rows = [row.get(key, {}) for row in self._rows.values()]
         names = list(dict.fromkeys(name for row in rows for name in row))
-        values = records.floats([[row.get(name) for name in names] for row in rows]).reshape(len(rows), len(names))
+        values = results.floats([[row.get(name) for name in names] for row in rows]).reshape(len(rows), len(names))
         return pd.DataFrame(values, pd.Index(list(self._rows), name="data"), names)
 
     def _summary(self) -> dict[str, Any]:
@@ -102,21 +108,33 @@ def batch(
     read: Callable[[str], Any] | None = None,
     workers: Any = 1,
     out: journal.Place | None = None,
+    solver: str = "auto",
+    solver_options: Mapping[str, Any] | None = None,
+    restarts: bool = True,
+    time_limit: float | None = None,
 ) -> Batch:
     """Fit `model` to each item of `data` by itself. One that cannot be read or fitted costs its own row only.
 
-    `data`: a list or dict of what `fit` takes as data. A folder, or a pattern like "logs/*.csv", stands for its files.
-    `method`, `free`, `start`, `fixed` and `outputs`: as in `fit`.
-    `read`: turns a path into data, as `lambda path: read_data(path, time_unit="h")` does.
-    `workers`: a number of processes, or an executor such as a Dask client. Files are read here and sent to them.
-    `out`: a file that keeps each fit as it finishes. A later call resumes from it, and may add data.
+    Args:
+        model: the model.
+        data: a list or dict of what `fit` takes as data. A folder, or a pattern like "*.csv", stands for its files.
+        method: as in `fit`, and so are `free`, `start`, `fixed` and `outputs`.
+        read: turns a path into data, as `lambda path: read_data(path, time_unit="h")` does.
+        workers: a number of processes, or an executor such as a Dask client. Files are read here and sent to them.
+        out: a file that keeps each fit as it finishes. A later call resumes from it, and may add data.
+        solver: as in `fit`, and so are `solver_options` and `restarts`.
+        time_limit: in seconds, for each fit. A call that resumes tries again those that reached it.
+
+    Returns:
+        The Batch, whose `table` has a row for each item.
     """
     pools.check(workers)
+    options = SearchOptions.of(solver, solver_options, restarts, time_limit)
     if read is not None and not callable(read):
         raise DataError(f"read= must be a function from a path to data, not {read!r}.")
     free = [free] if isinstance(free, str) else None if free is None else list(free)
     method = as_method(method, as_model(model), free or ())
-    job = _Fits(model, method, outputs, {"free": free, "start": start, "fixed": fixed})
+    job = _Fits(model, method, outputs, {"free": free, "start": start, "fixed": fixed}, options)
     choices, sources = job.checked(), _sources(data, out)
 
     def load(name: str) -> dict[str, Data]:
@@ -124,7 +142,8 @@ def batch(
         return signals.experiments(read(os.fspath(source)) if read and _is_path(source) else source)
 
     def identity() -> dict[str, Any]:
-        return {"model": records.model_digest(model), "method": records.settings(method), "outputs": outputs, **choices}
+        settings = {"method": identities.settings(method), "search": options.identity(), "outputs": outputs}
+        return {"model": identities.model_digest(model), **settings, **choices}
 
     with journal.opened(out, "batch", identity) as kept:
         plan = {"title": f"{model.name} by {type(method).__name__}", "names": list(sources)}
@@ -133,7 +152,7 @@ def batch(
         kept.note("plan", lambda: plan, again=kept.found.get("plan") != plan)
 
         def keep(task: _Task, result: Any) -> None:
-            rows[task[0]] = {**records.entry(result), "data": digests.pop(task[0], None)}
+            rows[task[0]] = {**entries.entry(result), "data": digests.pop(task[0], None)}
             kept.add(f"row {task[0]}", rows[task[0]])
 
         def tasks(names: list[str]) -> Iterator[_Task]:
@@ -141,7 +160,7 @@ def batch(
                 if isinstance(tables := attempt(load, name), Failure):
                     keep((name, {}), tables)
                 else:
-                    digests[name] = records.data_digest(tables.values())
+                    digests[name] = identities.data_digest(tables.values())
                     yield name, tables
 
         todo = [name for name in sources if name not in rows]
@@ -160,10 +179,10 @@ def _finished(kept: journal.Journal, names: Iterable[str], load: Callable[[str],
     """The rows of earlier runs that still hold. Data that failed may have been mended; other data must not change."""
     rows, changed = {}, []
     for name in names:
-        if records.pending(row := kept.found.get(f"row {name}")) or row is None or row["data"] is None:
+        if entries.pending(row := kept.found.get(f"row {name}")) or row is None or row["data"] is None:
             continue
         tables = attempt(load, name)
-        if not isinstance(tables, Failure) and records.data_digest(tables.values()) == row["data"]:
+        if not isinstance(tables, Failure) and identities.data_digest(tables.values()) == row["data"]:
             rows[name] = row
         elif row.get("converged"):
             changed.append(name)
@@ -214,6 +233,7 @@ class _Fits:
     method: Method
     outputs: Sequence[str] | None
     choices: dict[str, Any]
+    options: SearchOptions
 
     def checked(self) -> dict[str, Any]:
         """The free parameters and their values. A fault in the arguments is an error here, and not one in each row."""
@@ -229,11 +249,13 @@ class _Fits:
         setup = Setup.without_data(model._system(outputs or possible), self.method)
         choice = choose(setup, self.method, **self.choices)
         values = np.where(choice.given, choice.values, np.nan)
-        return {"free parameters": setup.parameters.named(choice.free), "values": records.digest([values])}
+        return {"free parameters": setup.parameters.named(choice.free), "values": identities.digest([values])}
 
     def __call__(self, task: _Task) -> dict[str, Any]:
-        setup = Setup.of(self.model, task[1], self.method, self.outputs)
+        setup = Setup.of(self.model, task[1], self.method, self.outputs, self.options)
         fit = estimate(setup, self.method, choose(setup, self.method, **self.choices))
-        row = {key: getattr(fit, key) for key in ("converged", "outputs", *_FIGURES)}
+        row = {
+            key: getattr(fit, key) for key in ("converged", "outputs", "solver", *_FIGURES)
+        } | entries.unless_finished(fit)
         estimates = {"params": fit.params.to_dict(), "stderr": fit.stderr.to_dict()}
         return {**row, **estimates, "warnings": [warning.message for warning in fit.warnings]}

@@ -1,6 +1,7 @@
 """How far the estimates would scatter if the experiment were repeated: simulate from a fit, and refit."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,22 +9,20 @@ import numpy as np
 import pandas as pd
 
 from casgrey.errors import CasgreyError, listing
-from casgrey.estimation import search
 from casgrey.estimation.method import ProcessNoise
-from casgrey.estimation.problem import Problem
 from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit, check_level
 from casgrey.estimation.solution import FitWarning
-from casgrey.storage import journal
-from casgrey.studies import records
-from casgrey.studies.resampling import Residuals
-from casgrey.studies.result import Study, check_count, check_optimum, correlated
-from casgrey.workers import pools, seeds
-from casgrey.workers.remote import Failure
+from casgrey.storage import fit as stored_fit
+from casgrey.storage import journal, results
+from casgrey.studies import entries
+from casgrey.studies import identity as identities
+from casgrey.studies.replicates import Replicates
+from casgrey.studies.result import Study, check_count, check_optimum, correlated, with_options
+from casgrey.workers import pools
 from casgrey.workers.running import run
 
 KINDS = ("parametric", "residual")
-_TOLERANCE = 1e-5  # in log L, which is 0.5 % of a standard error
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,11 +97,8 @@ class Bootstrap(Study):
         if names := self.samples.columns[self.bias.abs() > self.stderr * (0.5 + 3 / np.sqrt(max(good, 1)))].tolist():
             message = f"The bias of {listing(names)} is over half the standard error, and shifts the interval too."
             warn("bias", names, f"{message} Compare it with the profile likelihood's.")
-        if record_of(self.fit).setup.parameters.prior(record_of(self.fit).solution.free)[1].size:
-            message = "Every replicate has the same priors, so the intervals show only the scatter due to the data."
-            warn("prior", (), f"{message} For the whole uncertainty, use the fit's intervals or a profile.")
         if outputs := correlated(self.fit):
-            message = f"The errors of {listing(outputs)} follow each other, which those of the replicates do not"
+            message = f"The residuals of {listing(outputs)} are autocorrelated, and those of the replicates are not"
             warn("correlated", (), f"{message}, so the intervals are likely too narrow. Improve the model first.")
         return found
 
@@ -121,15 +117,28 @@ def bootstrap(
     seed: int | None = None,
     workers: Any = 1,
     out: journal.Place | None = None,
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    restarts: bool | None = None,
+    time_limit: float | None = None,
 ) -> Bootstrap:
     """Refit `n` data sets simulated from `fit`, with its inputs, sampling and gaps.
 
-    `kind`: "parametric" draws the noise from the model. "residual", for OE and ML, draws it from the fit's own errors.
-    `seed`: gives the same replicates whatever the workers.
-    `workers`: a number of processes, or an executor such as a Dask client.
-    `out`: a file that keeps each replicate as it finishes. A later call resumes from it, and may raise `n`.
+    Args:
+        fit: a fit that has converged.
+        n: how many replicates.
+        kind: "parametric" draws the noise from the model. "residual", for OE and ML, draws it from the fit's residuals.
+        seed: gives the same replicates whatever the workers.
+        workers: a number of processes, or an executor such as a Dask client.
+        out: a file that keeps each replicate as it finishes. A later call resumes from it, and may raise `n`.
+        solver: as in `fit`, and so are `solver_options` and `restarts`. By default they are the fit's own.
+        time_limit: in seconds, for each refit. One that reaches it counts as failed.
+
+    Returns:
+        The Bootstrap, whose `table` has the bias, the standard error and the interval of each parameter.
     """
     check_optimum(fit, "bootstrap")
+    fit = with_options(fit, solver=solver, solver_options=solver_options, restarts=restarts, time_limit=time_limit)
     n = check_count(n)
     pools.check(workers)
     if kind not in KINDS:
@@ -142,7 +151,7 @@ def bootstrap(
 
     def identity() -> dict[str, Any]:
         return {
-            **records.identity(record_of(fit).setup, fit.method),
+            **identities.of_fit(record_of(fit).setup, fit.method),
             "free parameters": record_of(fit).free_names,
             "kind": kind,
         }
@@ -152,83 +161,45 @@ def bootstrap(
         seed = kept.seed(seed)
         if n > kept.found.get("n", 0):
             kept.add("n", n)
-        tally = _Tally(fit, n, kept.found)
+        job = Replicates(replace(origin, _record=replace(record_of(origin), setup=record_of(fit).setup)), kind, seed)
+        finished = {
+            number: entry for number, entry in entries.numbered(kept.found, "replicate ", n) if job.holds(entry)
+        }
 
         def keep(number: int, result: Any) -> None:
-            tally.enter(number, records.entry(result))
-            kept.add(f"replicate {number}", records.entry(result))
+            finished[number] = entries.entry(result)
+            kept.add(f"replicate {number}", finished[number])
 
-        todo = np.flatnonzero(~tally.done)
-        job = _Replicates(origin, kind, seed)
-        run(job, map(int, todo), keep, workers=workers, count=len(todo), done=n - len(todo), title="Bootstrap")
-    result = tally.result(kind, seed)
+        todo = (number for number in range(n) if number not in finished)
+        run(job, todo, keep, workers=workers, count=n - len(finished), done=len(finished), title="Bootstrap")
+    result = _collected(fit, n, kind, seed, finished)
     journal.export(out, lambda: result.samples)
     return result
 
 
 def from_journal(identity: dict[str, Any], found: dict[str, Any]) -> Bootstrap:
-    return _Tally(records.from_whole(found["fit"]), found["n"], found).result(identity["kind"], found["seed"])
+    n = check_count(found["n"])
+    finished = {number: one for number, one in entries.numbered(found, "replicate ", n) if not entries.pending(one)}
+    return _collected(stored_fit.from_plain(found["fit"]), n, identity["kind"], found["seed"], finished)
 
 
 def _origin(fit: Fit, kept: journal.Journal) -> Fit:
     """The fit to simulate from: that of the first run, from which this one may differ by the solver's tolerance."""
-    kept.note("fit", lambda: records.whole(fit))
+    kept.note("fit", lambda: stored_fit.to_plain(fit))
     if "fit" not in kept.found:
         return fit
-    first = records.from_whole(kept.found["fit"])
+    first = stored_fit.from_plain(kept.found["fit"])
     slack = 1e-2 * fit.stderr.reindex(fit.values.index).fillna(0) + 1e-9 * fit.values.abs()
     if moved := fit.values.index[np.abs(fit.values - first.values.to_numpy()) > slack].tolist():
         raise kept.refusal(f"value of {listing(moved)}")
     return first
 
 
-class _Tally:
-    def __init__(self, fit: Fit, n: int, found: dict[str, Any]) -> None:
-        self.fit, self.n = fit, n
-        self.params, self.done = np.empty((n, len(fit.params))), np.zeros(n, dtype=bool)
-        self.failures: dict[int, str] = {}
-        for number in range(n):
-            if not records.pending(found.get(key := f"replicate {number}")):
-                self.enter(number, found[key])
-
-    def enter(self, number: int, entry: dict[str, Any]) -> None:
-        self.done[number] = True
-        if "failure" in entry:
-            self.failures[number] = str(entry["failure"])
-        else:
-            self.params[number] = records.floats(entry["params"]).reshape(self.params.shape[1])
-
-    def result(self, kind: str, seed: int) -> Bootstrap:
-        good = np.setdiff1d(np.flatnonzero(self.done), list(self.failures))
-        samples = pd.DataFrame(self.params[good], pd.Index(good, name="replicate"), record_of(self.fit).free_names)
-        return Bootstrap(self.fit, self.n, kind, seed, samples, dict(sorted(self.failures.items())))
-
-
-@dataclass(frozen=True)
-class _Replicates:
-    fit: Fit
-    kind: str
-    seed: int
-
-    @cached_property
-    def _problem(self) -> Problem:
-        # Not the fit's own, which remembers the search that led to it and so would round differently from a worker's.
-        fit, solution = self.fit, record_of(self.fit).solution
-        problem = record_of(fit).new_problem()
-        problem.gradient(solution.values, solution.free)
-        return problem
-
-    @cached_property
-    def _residuals(self) -> Residuals:
-        return Residuals(self._problem, record_of(self.fit).solution, weighted=self.fit.method.traits.uses_variances)
-
-    def __call__(self, number: int) -> dict[str, np.ndarray] | Failure:
-        start, rng = record_of(self.fit).solution, seeds.stream(self.seed, number)
-        readings = self._residuals.sample(rng) if self.kind == "residual" else self._problem.sample(start.values, rng)
-        if not all(np.isfinite(y[seen]).all() for y, seen in zip(readings, self._problem.seen, strict=True)):
-            return Failure("The simulation left the range in which the model has a solution.")
-        problem = self._problem.with_readings(readings)
-        solution = problem.solve(start, _TOLERANCE)
-        if not solution.converged:
-            solution = problem.solve(search.better(solution, search.explore(problem, start)), _TOLERANCE)
-        return {"params": solution.values[start.free]} if solution.converged else Failure("The refit did not converge.")
+def _collected(fit: Fit, n: int, kind: str, seed: int, finished: dict[int, Any]) -> Bootstrap:
+    names = record_of(fit).free_names
+    failures = {number: str(entry["failure"]) for number, entry in sorted(finished.items()) if "failure" in entry}
+    good = sorted(finished.keys() - failures.keys())
+    params = results.floats([finished[number]["params"] for number in good]).reshape(len(good), len(names))
+    return Bootstrap(
+        fit, n, kind, seed, pd.DataFrame(params, pd.Index(good, dtype=int, name="replicate"), names), failures
+    )

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from casgrey.errors import ModelError, listing
-from casgrey.estimation import driver, guesses, search
+from casgrey.estimation import driver, guesses, ratio, search
 from casgrey.estimation.choice import Choice, choose
 from casgrey.estimation.descent import ROUGH
 from casgrey.estimation.method import Method
@@ -19,8 +19,10 @@ from casgrey.estimation.result import Fit
 from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import Solution
 from casgrey.model.graph import mentioned
-from casgrey.studies import ratio, records
+from casgrey.storage import results
+from casgrey.studies import entries
 from casgrey.studies.result import label
+from casgrey.workers.remote import Failure
 
 Candidate = str | tuple[str, ...]
 
@@ -86,16 +88,22 @@ class Trials:
 
     null: Fit
 
-    def __call__(self, released: np.ndarray) -> Mapping[str, Any]:
+    def __call__(self, released: np.ndarray) -> Mapping[str, Any] | Failure:
+        return entries.within(record_of(self.null).setup.options.time_limit, lambda: self._trial(released))
+
+    def _trial(self, released: np.ndarray) -> Mapping[str, Any]:
         began, null = perf_counter(), record_of(self.null).solution
         problem = record_of(self.null).new_problem()
         lifted = self._lifted(problem, released)
-        best = search.explore(problem, lifted)
+        try:
+            best = search.explore(problem, lifted)
+        except search.RestartsCutShort as cut:
+            best = cut.best
         if (lifted.values != null.values).any() or not best.objective <= null.objective:
             # From the null's own optimum, a descent cannot end up worse than the null.
             best = search.better(problem.solve(replace(lifted, values=null.values), ROUGH), best)
         fit = driver.finish(problem, best, began=began)
-        return {"fit": records.record(fit), "null": self._better_null(problem, best, released)}
+        return {"fit": results.to_plain(fit), "null": self._better_null(problem, best, released)}
 
     def _lifted(self, problem: Problem, released: np.ndarray) -> Solution:
         """The null's optimum, with the released parameters moved off zero where they would have no slope."""
@@ -115,4 +123,4 @@ class Trials:
         if not back.objective < null.objective - ratio.SLACK:
             return None
         fit = driver.finish(problem, back)
-        return records.record(fit) if record_of(fit).solution.objective < null.objective - ratio.SLACK else None
+        return results.to_plain(fit) if record_of(fit).solution.objective < null.objective - ratio.SLACK else None

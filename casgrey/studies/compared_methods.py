@@ -1,4 +1,4 @@
-"""The methods of a comparison, each made ready to fit. One that cannot take the model costs its own row only."""
+"""The methods of a comparison, each made ready to fit. One that does not support the model is skipped."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 from casgrey.errors import CasgreyError, ModelError
 from casgrey.estimation.choice import Choice, choose
 from casgrey.estimation.method import Method
+from casgrey.estimation.options import SearchOptions
 from casgrey.estimation.setup import Setup
 from casgrey.methods.registry import as_method, classes
 from casgrey.model.model import Model
-from casgrey.studies import records
+from casgrey.studies import identity as identities
 
 
-class Entrant(NamedTuple):
+class ReadyMethod(NamedTuple):
     setup: Setup
     method: Method
     choice: Choice
@@ -42,30 +43,35 @@ def named(model: Model, methods: Any) -> dict[str, Method]:
     return found
 
 
-def enter(
-    model: Model, data: Any, methods: dict[str, Method], outputs: Any, choices: Mapping[str, Any]
-) -> tuple[dict[str, Entrant], dict[str, str]]:
+def prepare(
+    model: Model,
+    data: Any,
+    methods: dict[str, Method],
+    outputs: Any,
+    choices: Mapping[str, Any],
+    options: SearchOptions,
+) -> tuple[dict[str, ReadyMethod], dict[str, str]]:
     """Those that can be fitted, and the reason for each of the others. If none can, that is an error."""
-    entrants, errors = {}, {}
+    ready, errors = {}, {}
     for name, method in methods.items():
         try:
-            setup = Setup.of(model, data, method, outputs)
+            setup = Setup.of(model, data, method, outputs, options)
             choice = choose(setup, method, **choices)
             # What one method has no use for is no news here.
-            entrants[name] = Entrant(setup, method, choice._replace(warnings=[]))
+            ready[name] = ReadyMethod(setup, method, choice._replace(warnings=[]))
         except CasgreyError as error:
             errors[name] = error
-    if not entrants:
+    if not ready:
         raise next(iter(errors.values()))
-    return entrants, {name: str(error) for name, error in errors.items()}
+    return ready, {name: str(error) for name, error in errors.items()}
 
 
-def identity(methods: dict[str, Method], entrants: dict[str, Entrant]) -> dict[str, Any]:
-    setup, method, _ = next(iter(entrants.values()))
-    found = records.identity(setup, method)
+def identity(methods: dict[str, Method], ready: dict[str, ReadyMethod]) -> dict[str, Any]:
+    setup, method, _ = next(iter(ready.values()))
+    found = identities.of_fit(setup, method)
     del found["method"]
     return found | {
-        "methods": {name: records.settings(method) for name, method in methods.items()},
-        "free parameters": {name: one.setup.parameters.named(one.choice.free) for name, one in entrants.items()},
-        "values": records.digest(one.choice.values for one in entrants.values()),
+        "methods": {name: identities.settings(method) for name, method in methods.items()},
+        "free parameters": {name: one.setup.parameters.named(one.choice.free) for name, one in ready.items()},
+        "values": identities.digest(one.choice.values for one in ready.values()),
     }

@@ -17,12 +17,12 @@ from casgrey.dynamics.simulation import trajectory
 from casgrey.errors import ModelError, listing
 from casgrey.estimation.driver import estimate
 from casgrey.estimation.method import Method
+from casgrey.estimation.options import SearchOptions
 from casgrey.estimation.setup import Setup
 from casgrey.model.model import Model
-from casgrey.storage import journal
-from casgrey.studies import compared_methods as entrants
-from casgrey.studies import records
-from casgrey.studies.compared_methods import Entrant
+from casgrey.storage import journal, results
+from casgrey.studies import compared_methods, entries
+from casgrey.studies.compared_methods import ReadyMethod
 from casgrey.studies.result import Study, by_row, check_count
 from casgrey.workers import seeds
 from casgrey.workers.remote import Failure, attempt
@@ -76,6 +76,7 @@ def study(
     methods: dict[str, Method],
     outputs: Any,
     choices: Mapping[str, Any],
+    options: SearchOptions,
     n: int,
     truth: Any,
     seed: int | None,
@@ -84,7 +85,9 @@ def study(
 ) -> MonteCarlo:
     """See `compare`."""
     n = check_count(n)
-    ready, refused = entrants.enter(model, _with_outputs(model, tables, outputs), methods, outputs, choices)
+    ready, refused = compared_methods.prepare(
+        model, _with_outputs(model, tables, outputs), methods, outputs, choices, options
+    )
     first = next(iter(ready.values())).setup
     table = Parameters(first.system, first.parameters.experiments)
     values = table.declared_values.copy()
@@ -98,7 +101,7 @@ def study(
         _simulate(source, values, None)
 
     def identity() -> dict[str, Any]:
-        return {**entrants.identity(methods, ready), "truth": dict(zip(table.names, values, strict=True))}
+        return {**compared_methods.identity(methods, ready), "truth": dict(zip(table.names, values, strict=True))}
 
     with journal.opened(out, "Monte Carlo study", identity) as kept:
         seed = kept.seed(seed)
@@ -111,10 +114,10 @@ def study(
         found = {**kept.found, "plan": plan, "n": n, "seed": seed}
 
         def keep(number: int, result: Any) -> None:
-            found[f"data set {number}"] = records.entry(result)
-            kept.add(f"data set {number}", records.entry(result))
+            found[f"data set {number}"] = entries.entry(result)
+            kept.add(f"data set {number}", entries.entry(result))
 
-        todo = [number for number in range(n) if records.pending(found.get(f"data set {number}"))]
+        todo = [number for number in range(n) if entries.pending(found.get(f"data set {number}"))]
         job = _Trials(source, values, ready, seed)
         run(job, todo, keep, workers=workers, count=len(todo), done=n - len(todo), title="Data sets")
         result = from_journal({}, found)
@@ -123,18 +126,18 @@ def study(
 
 
 def from_journal(identity: dict[str, Any], found: dict[str, Any]) -> MonteCarlo:
-    plan, n = found["plan"], found["n"]
+    plan, n = found["plan"], check_count(found["n"])
     truth = pd.Series(plan["truth"], dtype=float, name="truth")
-    entries = {k: found[f"data set {k}"] for k in range(n) if f"data set {k}" in found}
+    finished = dict(entries.numbered(found, "data set ", n))
     samples, stderr, covered, failures, seconds = {}, {}, {}, {}, {}
     for method, names in plan["free"].items():
         refusal = {"failure": plan["refused"].get(method)}
-        fits = {k: entry if "failure" in entry else entry["fits"].get(method, refusal) for k, entry in entries.items()}
+        fits = {k: entry if "failure" in entry else entry["fits"].get(method, refusal) for k, entry in finished.items()}
         failures[method] = {k: fit["failure"] for k, fit in fits.items() if "failure" in fit}
         good = {k: fit for k, fit in fits.items() if "failure" not in fit}
         index = pd.Index(list(good), name="data set", dtype=int)
         samples[method], stderr[method], lower, upper = (
-            pd.DataFrame(records.floats([f[key] for f in good.values()]).reshape(len(good), len(names)), index, names)
+            pd.DataFrame(results.floats([f[key] for f in good.values()]).reshape(len(good), len(names)), index, names)
             for key in ("params", "stderr", "lower", "upper")
         )
         true = truth.reindex(names)
@@ -173,19 +176,19 @@ def _simulate(setup: Setup, values: np.ndarray, rng: np.random.Generator | None)
 class _Trials:
     source: Setup
     truth: np.ndarray
-    entrants: dict[str, Entrant]
+    ready: dict[str, ReadyMethod]
     seed: int
 
     def __call__(self, number: int) -> dict[str, Any]:
         readings = _simulate(self.source, self.truth, seeds.stream(self.seed, number))
         runs = [old.with_readings(y) for old, y in zip(self.source.experiments, readings, strict=True)]
-        each = {name: one._replace(setup=replace(one.setup, experiments=runs)) for name, one in self.entrants.items()}
-        return {"fits": {name: records.entry(attempt(_fit, one)) for name, one in each.items()}}
+        each = {name: one._replace(setup=replace(one.setup, experiments=runs)) for name, one in self.ready.items()}
+        return {"fits": {name: entries.entry(attempt(_fit, one)) for name, one in each.items()}}
 
 
-def _fit(entrant: Entrant) -> dict[str, Any] | Failure:
-    fit = estimate(*entrant)
+def _fit(ready: ReadyMethod) -> dict[str, Any] | Failure:
+    fit = estimate(*ready)
     if not fit.converged:
-        return Failure("The fit did not converge.")
+        return Failure("It reached the time limit." if entries.unless_finished(fit) else "The fit did not converge.")
     columns = {"params": fit.params, "stderr": fit.stderr, **fit.intervals(LEVEL)}
     return {"seconds": fit.seconds, **{key: column.to_numpy() for key, column in columns.items()}}

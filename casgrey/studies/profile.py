@@ -1,6 +1,7 @@
 """The likelihood along one parameter, with all the others refitted: intervals that need no linearisation."""
 
 import copy
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,14 +11,15 @@ from scipy.special import ndtri
 
 from casgrey import progress
 from casgrey.errors import ModelError, listing
-from casgrey.estimation import refinement
+from casgrey.estimation import ratio, refinement
 from casgrey.estimation.objective import Objective
 from casgrey.estimation.problem import Problem
 from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit, check_level
 from casgrey.estimation.solution import FitWarning, Solution
-from casgrey.studies import ratio
-from casgrey.studies.result import Study, check_optimum
+from casgrey.studies import entries
+from casgrey.studies.result import Study, check_optimum, with_options
+from casgrey.workers.remote import Failure
 
 _DRAWN = 0.99  # the level out to which a profile is traced at first
 _STRIDE = 0.45  # in the root of the deviance, from one point to the next
@@ -60,7 +62,8 @@ class Profile(Study):
     def __init__(self, fit: Fit, index: int) -> None:
         self.fit, self.name, self._index = fit, record_of(fit).setup.parameters.names[index], index
         solution = record_of(fit).solution
-        self._problem = record_of(fit).problem.afresh()
+        self._problem = record_of(fit).new_problem()
+        self._variance_factor = record_of(fit).variance_factor
         self._finer = self._problem.finer(solution.values) if self._problem.adjustable else None
         self._surface, self._place = Objective(self._problem, solution), int(solution.free[:index].sum())
         self._origin = _Point(self._surface.z[self._place], solution, 0.0)
@@ -193,15 +196,23 @@ class Profile(Study):
         value = starts[0].values[self._index]
         problem = _pinned(self._problem, self._index, value)
         start = min(starts, key=lambda start: (objective := Objective(problem, start)).value(objective.z))
+        solution = entries.within(problem.setup.options.time_limit, lambda: self._refit(problem, start))
+        if isinstance(solution, Failure):
+            solution = replace(start, objective=np.inf, converged=False)
+        rise = 2 * (solution.objective - self._origin.solution.objective)
+        return _Point(z, solution, rise / self._variance_factor)
+
+    def _refit(self, problem: Problem, start: Solution) -> Solution:
         solution = problem.solve(start, _TOLERANCE)
         if not solution.converged and np.isfinite(solution.objective):
             solution = problem.solve(solution, _TOLERANCE)
         if self._finer is not None and solution.converged:
             # The time steps were checked at the optimum alone.
+            self._finer.adapt(solution.values)
             gap = self._finer.value(solution.values) - problem.value(solution.values)
             if abs(gap) > ratio.SLACK / 2:
                 solution = refinement.refine(problem, solution)[1]
-        return _Point(z, solution, 2 * (solution.objective - self._origin.solution.objective))
+        return solution
 
     def _summary(self) -> dict[str, Any]:
         interval = self.interval()
@@ -215,14 +226,33 @@ def _pinned(problem: Problem, index: int, value: float) -> Problem:
     table = copy.copy(problem.parameters)
     table.lower, table.upper = table.lower.copy(), table.upper.copy()
     table.lower[index] = table.upper[index] = value
-    pinned = problem.with_readings([experiment.y for experiment in problem.experiments])
-    pinned.parameters, pinned.setup = table, replace(pinned.setup, parameters=table)
+    pinned = problem.branched()
+    pinned.use_parameters(table)
     return pinned
 
 
-def profile(fit: Fit, name: str) -> Profile:
-    """Trace the likelihood of `fit` along its free parameter `name`. The result's `interval` gives the limits."""
+def profile(
+    fit: Fit,
+    name: str,
+    *,
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    restarts: bool | None = None,
+    time_limit: float | None = None,
+) -> Profile:
+    """Trace the likelihood of `fit` along one parameter, with all the others refitted.
+
+    Args:
+        fit: a fit that has converged.
+        name: one of its free parameters.
+        solver: as in `fit`, and so are `solver_options` and `restarts`. By default they are the fit's own.
+        time_limit: in seconds, for each refit. One that reaches it counts as failed.
+
+    Returns:
+        The Profile, whose `interval` gives the limits.
+    """
     check_optimum(fit, "profile")
+    fit = with_options(fit, solver=solver, solver_options=solver_options, restarts=restarts, time_limit=time_limit)
     if fit.loglik is None:
         raise ModelError(f"{type(fit.method).__name__} has no likelihood to profile. Use the bootstrap, or the EKF.")
     table = record_of(fit).setup.parameters

@@ -1,6 +1,7 @@
 """What the results of all studies share."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -10,6 +11,8 @@ from casgrey.errors import CasgreyError
 from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit
 from casgrey.files import Place
+
+_MOST_REPLICATES = 10**8
 
 
 class Study(ABC):
@@ -45,7 +48,18 @@ class Study(ABC):
 def check_count(n: Any) -> int:
     if not isinstance(n, Integral) or int(n) < 2:
         raise CasgreyError(f"n (-n) must be a whole number from 2 up, such as 500, not {n!r}.")
+    if int(n) > _MOST_REPLICATES:
+        raise CasgreyError(f"n (-n) is {int(n):,}, which would take years. Some thousands are enough.")
     return int(n)
+
+
+def with_options(fit: Fit, **changes: Any) -> Fit:
+    """`fit`, with the options that a study's refits are to have: its own, but for the `changes` that are not None."""
+    record = record_of(fit)
+    options = record.setup.options.followed_up(**changes)
+    if options == record.setup.options:
+        return fit
+    return replace(fit, _record=replace(record, setup=replace(record.setup, options=options)))
 
 
 def check_optimum(fit: Any, study: str) -> None:

@@ -1,7 +1,7 @@
 """Improve a model step by step, by likelihood-ratio tests (Palmkvist, 2014, section 4.3)."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,25 +10,30 @@ import pandas as pd
 from casgrey import files, progress
 from casgrey.dynamics.experiment import as_model
 from casgrey.errors import CasgreyError, ModelError, listing
+from casgrey.estimation import ratio
 from casgrey.estimation.choice import Choice
 from casgrey.estimation.driver import estimate
 from casgrey.estimation.method import Method
+from casgrey.estimation.options import SearchOptions
 from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit
 from casgrey.estimation.setup import Setup
 from casgrey.methods.registry import as_method
 from casgrey.model.declarations import number
 from casgrey.model.model import Model
-from casgrey.storage import journal
+from casgrey.storage import fit as stored_fit
+from casgrey.storage import journal, results
 from casgrey.studies import candidates as trials
-from casgrey.studies import ratio, records
+from casgrey.studies import entries
+from casgrey.studies import identity as identities
 from casgrey.studies.candidates import Candidate
 from casgrey.studies.result import Study, by_row, label
 from casgrey.workers import pools
 from casgrey.workers.running import run
 
 _NOISE = ("variance", "diffusion", "noise")
-_REPAIRS = 3
+_REPAIRS = 3  # of a null that a candidate shows to be a local optimum
+_TIE = 0.02  # in -2 log L: the error that the mesh is allowed
 
 
 @dataclass
@@ -43,11 +48,15 @@ class _Step:
 class Selection(Study):
     """A fit of `model` to `data` by `method`, which grows by one candidate at a time.
 
-    `free`: the parameters to estimate from the beginning, as in `fit`. By default the initial states and the noise.
-    `start` and `outputs`: as in `fit`. `fixed`: values at which parameters are held until they are released.
-    `workers`: a number of processes, or an executor such as a Dask client, on which candidates are tested.
-
     A candidate is a name, or a tuple of names to release together. A glob gives a candidate for each name it matches.
+
+    Args:
+        model: as in `fit`, and so are `data`, `method`, `start` and `outputs`.
+        free: the parameters to estimate from the beginning. By default the initial states and the noise.
+        fixed: values at which parameters are held until they are released.
+        workers: a number of processes, or an executor such as a Dask client, on which candidates are tested.
+        solver: as in `fit`, and so are `solver_options` and `restarts`.
+        time_limit: in seconds, for each fit. A candidate that reaches it counts as failed.
     """
 
     def __init__(
@@ -61,11 +70,16 @@ class Selection(Study):
         fixed: Mapping[str, float] | None = None,
         outputs: Sequence[str] | None = None,
         workers: Any = 1,
+        solver: str = "auto",
+        solver_options: Mapping[str, Any] | None = None,
+        restarts: bool = True,
+        time_limit: float | None = None,
     ) -> None:
         pools.check(workers)
+        options = SearchOptions.of(solver, solver_options, restarts, time_limit)
         names = _names(free)
         method = as_method(method, as_model(model), [*names, *_names(getattr(fixed, "keys", list)())])
-        setup = Setup.of(model, data, method, outputs)
+        setup = Setup.of(model, data, method, outputs, options)
         base = trials.groundwork(setup, _NOISE) if free is None else []
         choice = trials.null_choice(setup, method, names, base, start, fixed, [])
         self._begin(_null_fit(setup, method, choice), _identity(setup, method, choice), {}, workers)
@@ -161,8 +175,8 @@ class Selection(Study):
             files.write_csv(self._flat_history(), path)
         else:
             journal.check_suffix(path)
-            entries = {"fit": records.whole(self._first), **self._trials, "path": self._path()}
-            lines = [journal.line({"key": key, "value": value}) for key, value in entries.items()]
+            kept = {"fit": stored_fit.to_plain(self._first), **self._trials, "path": self._path()}
+            lines = [journal.line({"key": key, "value": value}) for key, value in kept.items()]
             files.write_atomically(path, journal.heading("selection", self._identified()) + "".join(lines))
 
     @staticmethod
@@ -181,14 +195,14 @@ class Selection(Study):
         return self.history.assign(released=lambda table: table.released.map(label))
 
     def _identified(self) -> dict[str, Any]:
-        return {**records.identity(record_of(self._first).setup, self._first.method), **self._identity}
+        return {**identities.of_fit(record_of(self._first).setup, self._first.method), **self._identity}
 
     def _path(self) -> dict[str, Any]:
-        steps = [{"fit": records.record(s.fit), "released": s.released, "tested": s.tested} for s in self._steps]
+        steps = [{"fit": results.to_plain(s.fit), "released": s.released, "tested": s.tested} for s in self._steps]
         return {"steps": steps, "risk": self._limit}
 
     def _restore(self, record: Mapping[str, Any]) -> Fit:
-        return records.restore(record, record_of(self._first).setup, self._first.method)
+        return results.from_plain(record, record_of(self._first).setup, self._first.method)
 
     @staticmethod
     def _new(null: Fit, candidate: Candidate) -> np.ndarray:
@@ -197,7 +211,7 @@ class Selection(Study):
     def _key(self, null: Fit, candidate: Candidate) -> str:
         names = record_of(null).setup.parameters.named(self._new(null, candidate))
         solution = record_of(null).solution
-        return f"trial {records.digest([solution.values, solution.free])[:16]} {','.join(names)}"
+        return f"trial {identities.digest([solution.values, solution.free])[:16]} {','.join(names)}"
 
     def _try(self, chosen: list[Candidate]) -> None:
         """Fit the candidates that have not been fitted yet. If one shows the null to be a local optimum, mend that."""
@@ -220,10 +234,10 @@ class Selection(Study):
     def _run(self, chosen: list[Candidate]) -> None:
         null = self.fit
         masks = {self._key(null, candidate): self._new(null, candidate) for candidate in chosen}
-        todo = {mask.tobytes(): key for key, mask in masks.items() if records.pending(self._trials.get(key))}
+        todo = {mask.tobytes(): key for key, mask in masks.items() if entries.pending(self._trials.get(key))}
 
         def keep(mask: np.ndarray, result: Any) -> None:
-            self._keep(todo[mask.tobytes()], records.entry(result))
+            self._keep(todo[mask.tobytes()], entries.entry(result))
 
         tasks = [masks[key] for key in todo.values()]
         workers = 1 if len(tasks) == 1 and isinstance(self._workers, int) else self._workers
@@ -243,17 +257,21 @@ class Selection(Study):
         row = {"cost": np.nan, "reduction": np.nan, "dof": int(new.sum()), "risk": np.nan}
         if "failure" in trial:
             return {**row, "note": f"failed ({trial['failure']})"}
-        fit = self._restore(trial["fit"])
+        fit, table, held = (
+            self._restore(trial["fit"]),
+            record_of(null).setup.parameters,
+            record_of(null).solution.values,
+        )
         gain = np.nan if fit.loglik is None or null.loglik is None else 2 * (fit.loglik - null.loglik)
-        reduction = gain + ratio.prior_gain(fit, record_of(null).solution.values)
+        reduction = gain + ratio.prior_gain(table, record_of(fit).solution, held)
         if not reduction > -ratio.SLACK:
             return {**row, "cost": fit.cost, "note": "fits worse than the null, so its search failed"}
-        reduction, names = max(reduction, 0.0), set(record_of(null).setup.parameters.named(new))
-        bounded = int(np.sum(new & ratio.on_boundary(fit, record_of(null).solution.values)))
-        notes = {"at_bound": "on its bound", "unidentifiable": "not determined"}
+        reduction, names = max(reduction, 0.0), set(table.named(new))
+        bounded = int(np.sum(new & ratio.on_boundary(table, held)))
+        notes = {"at_bound": "on its bound", "unidentifiable": "not determined", "runaway": "ran away"}
         doubts = [notes[w.kind] for w in fit.warnings if w.kind in notes and names & set(w.parameters)]
         doubts += ["not converged: it may gain more"] * (not fit.converged)
-        risk = ratio.risk(reduction, int(new.sum()), bounded, rivals)
+        risk = ratio.risk(reduction / record_of(fit).variance_factor, int(new.sum()), bounded, rivals)
         return {**row, "cost": fit.cost, "reduction": reduction, "risk": risk, "note": "; ".join(dict.fromkeys(doubts))}
 
     def _summary(self) -> dict[str, Any]:
@@ -274,23 +292,34 @@ def stepwise(
     outputs: Sequence[str] | None = None,
     workers: Any = 1,
     out: journal.Place | None = None,
+    solver: str = "auto",
+    solver_options: Mapping[str, Any] | None = None,
+    restarts: bool = True,
+    time_limit: float | None = None,
 ) -> Selection:
     """Release, one at a time, the candidate that improves the fit most, while its risk is at most `risk`.
 
-    `model`, `data`, `method`, `start`, `fixed`, `outputs` and `workers` are as in Selection, which is what it returns.
-    `free`: what to estimate from the beginning, besides the initial states and the noise variances. By default the
-    diffusions that the model leaves free.
-    `candidates`: names, or tuples of names, each held at its value until it is released. By default every other
-    parameter that the model leaves free.
-    `out`: a file that keeps each fit as it finishes. A later call resumes from it.
+    Args:
+        model: as in Selection, and so are `data`, `method`, `start`, `fixed`, `outputs`, `workers`, `solver`,
+            `solver_options`, `restarts` and `time_limit`.
+        free: what to estimate from the beginning, besides the initial states and the noise variances. By default the
+            diffusions that the model leaves free.
+        candidates: names, or tuples of names, each held at its value until it is released. By default every other
+            parameter that the model leaves free.
+        risk: the chance, in each step, of releasing a needless candidate.
+        out: a file that keeps each fit as it finishes. A later call resumes from it.
+
+    Returns:
+        The Selection, which can go on by hand.
     """
     if not 0 < number(risk, "risk (--risk)") < 1:
         raise ModelError(f"risk (--risk) must lie between 0 and 1, as 0.05 does, not at {risk}.")
     pools.check(workers)
+    options = SearchOptions.of(solver, solver_options, restarts, time_limit)
     names = _names(free)
     given = list(candidates) if isinstance(candidates, Iterable) and not isinstance(candidates, str) else candidates
     method = as_method(method, as_model(model), [*names, given])
-    setup = Setup.of(model, data, method, outputs)
+    setup = Setup.of(model, data, method, outputs, options)
     left = [] if given is None else trials.expand(setup, given)
     base = trials.groundwork(setup, _NOISE if free is None else ("variance",))
     choice = trials.null_choice(setup, method, names, base, start, fixed, left)
@@ -302,9 +331,8 @@ def stepwise(
         trials.check(setup, method, candidate)
 
     identity = _identity(setup, method, choice)
-    with journal.opened(out, "selection", lambda: {**records.identity(setup, method), **identity}) as kept:
-        first = records.from_whole(kept.found["fit"]) if "fit" in kept.found else _null_fit(setup, method, choice)
-        kept.note("fit", lambda: records.whole(first))
+    with journal.opened(out, "selection", lambda: {**identities.of_fit(setup, method), **identity}) as kept:
+        first = _first_fit(kept, setup, method, choice)
         selection = object.__new__(Selection)._begin(first, identity, kept.found, workers)
         selection._journal = kept
         while left and (best := _best(selection.test(left), risk)) is not None:
@@ -318,7 +346,7 @@ def stepwise(
 
 
 def from_journal(identity: dict[str, Any], found: dict[str, Any]) -> Selection:
-    selection = object.__new__(Selection)._begin(records.from_whole(found["fit"]), identity, found, 1)
+    selection = object.__new__(Selection)._begin(stored_fit.from_plain(found["fit"]), identity, found, 1)
     if "path" in found:
         selection._limit = found["path"]["risk"]
         selection._steps = [
@@ -340,7 +368,16 @@ def _names(free: Any) -> list[str]:
 
 
 def _identity(setup: Setup, method: Method, choice: Choice) -> dict[str, Any]:
-    return {"free parameters": setup.parameters.named(choice.free), "values": records.digest([choice.values])}
+    return {"free parameters": setup.parameters.named(choice.free), "values": identities.digest([choice.values])}
+
+
+def _first_fit(kept: journal.Journal, setup: Setup, method: Method, choice: Choice) -> Fit:
+    """That of an earlier run, unless it ran out of time. It takes this run's time limit, which the trials read."""
+    if "fit" in kept.found and not entries.unless_finished(first := stored_fit.from_plain(kept.found["fit"])):
+        return replace(first, _record=replace(record_of(first), setup=setup))
+    first = _null_fit(setup, method, choice)
+    kept.note("fit", lambda: stored_fit.to_plain(first), again=True)
+    return first
 
 
 def _null_fit(setup: Setup, method: Method, choice: Choice) -> Fit:
@@ -359,11 +396,11 @@ def _others(setup: Setup, method: Method, choice: Choice, fixed: Any) -> list[Ca
 
 
 def _tied(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
-    return one["dof"] == other["dof"] and one["reduction"] > 2 and abs(one["reduction"] - other["reduction"]) < 0.02
+    return one["dof"] == other["dof"] and one["reduction"] > 2 and abs(one["reduction"] - other["reduction"]) < _TIE
 
 
 def _best(table: pd.DataFrame, risk: float) -> Candidate | None:
     """The greatest reduction among those of low risk. Of equals, the first that was named, or the smallest group."""
     low = table[table.risk <= risk]
-    equals = low[low.reduction > low.reduction.max() - 0.02]
+    equals = low[low.reduction > low.reduction.max() - _TIE]
     return equals.index[np.argmin(equals.dof)] if len(low) else None

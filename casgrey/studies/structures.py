@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from casgrey.errors import DataError, ModelError, listing
+from casgrey.estimation import ratio
 from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit
-from casgrey.studies import ratio, records
+from casgrey.studies import identity as identities
 from casgrey.studies.result import Study, by_row
 
 
@@ -56,7 +57,7 @@ def rank(given: Sequence[Fit] | Mapping[str, Fit], nested: bool) -> Structures:
             "bic": fit.bic,
         }
         row |= {"weight": np.nan, "against": "", "reduction": np.nan, "dof": 0, "risk": np.nan}
-        notes = ["not converged"] * (not fit.converged)
+        notes = _doubts(fit)
         if null is not None:
             row |= {"against": null, **_test(fits[null], fit, inside.get(null))}
             notes += [f"fits worse than {null}: a local optimum"] * bool(np.isnan(row["risk"]))
@@ -64,6 +65,20 @@ def rank(given: Sequence[Fit] | Mapping[str, Fit], nested: bool) -> Structures:
     table = pd.DataFrame(rows, pd.Index(names, name="fit"))
     support = np.exp((table.aic.min() - table.aic) / 2)
     return Structures(fits, table.assign(weight=support / support.sum()))
+
+
+def _doubts(fit: Fit) -> list[str]:
+    """What makes a fit's AIC no fair measure of its model."""
+    found = [] if fit.converged else ["not converged"]
+    runaway = [name for warning in fit.warnings if warning.kind == "runaway" for name in warning.parameters]
+    loose = [name for warning in fit.warnings if warning.kind == "unidentifiable" for name in warning.parameters]
+    if runaway:
+        found.append(f"{listing(runaway, 4)} ran away to an extreme")
+    if loose := [name for name in loose if name not in runaway]:
+        found.append(f"the data do not determine {listing(loose, 4)}")
+    if any(warning.kind == "short_experiments" for warning in fit.warnings):
+        found.append("short experiments exaggerate the differences in AIC")
+    return found
 
 
 def _named(given: Any) -> dict[str, Fit]:
@@ -90,14 +105,16 @@ def _check_comparable(fits: dict[str, Fit]) -> None:
                 f"{first} and {name} were fitted to different data ({detail}), so their likelihoods cannot be "
                 "compared. Fit both to the same readings, in the same units."
             )
-        if getattr(other.method, "huber", None) != getattr(one.method, "huber", None):
-            raise ModelError(f"{first} and {name} differ in huber=, which changes the likelihood. Use the same.")
+        if len(variants := {fit.method._likelihood_variant() for fit in (one, other)}) > 1:
+            raise ModelError(
+                f"{first} and {name} differ in {max(variants)}, which changes the likelihood. Use the same."
+            )
 
 
 def _readings(fit: Fit) -> list[str]:
     """The outputs' names and order, the inputs and the unit of time play no part."""
     series = [y[~np.isnan(y)] for experiment in record_of(fit).setup.experiments for y in experiment.y.T]
-    return sorted(records.digest([y]) for y in series if len(y))
+    return sorted(identities.digest([y]) for y in series if len(y))
 
 
 def _embedding(small: Fit, large: Fit) -> np.ndarray | None:
@@ -105,10 +122,9 @@ def _embedding(small: Fit, large: Fit) -> np.ndarray | None:
 
     Parameters that the small model lacks are tried at zero, and at their declared values.
     """
-    table, solution, known = record_of(large).setup.parameters, record_of(large).solution, small.values
-    if record_of(small).estimated >= record_of(large).estimated or not set(record_of(small).free_names) <= set(
-        record_of(large).free_names
-    ):
+    inner, outer = record_of(small), record_of(large)
+    table, solution, known = outer.setup.parameters, outer.solution, small.values
+    if inner.estimated >= outer.estimated or not set(inner.free_names) <= set(outer.free_names):
         return None
     given = known.reindex(table.names).to_numpy()
     for rest in (0.0, table.declared_values):
@@ -121,16 +137,13 @@ def _embedding(small: Fit, large: Fit) -> np.ndarray | None:
 
 
 def _test(small: Fit, large: Fit, point: np.ndarray | None) -> dict[str, Any]:
-    reduction, dof, bounded = (
-        2 * ((large.loglik or 0.0) - (small.loglik or 0.0)),
-        record_of(large).estimated - record_of(small).estimated,
-        0,
-    )
+    """The likelihood-ratio test. `point` is where the large model is the small one, if that is known."""
+    inner, outer = record_of(small), record_of(large)
+    reduction = 2 * ((large.loglik or 0.0) - (small.loglik or 0.0))
+    table, dof, bounded = outer.setup.parameters, outer.estimated - inner.estimated, 0
     if point is not None:
-        new = record_of(large).solution.free & ~np.isin(
-            record_of(large).setup.parameters.names, record_of(small).free_names
-        )
-        reduction += ratio.prior_gain(large, point)
-        bounded = min(int(np.sum(new & ratio.on_boundary(large, point))), dof)
+        new = outer.solution.free & ~np.isin(table.names, inner.free_names)
+        reduction += ratio.prior_gain(table, outer.solution, point)
+        bounded = min(int(np.sum(new & ratio.on_boundary(table, point))), dof)
     reduction = max(reduction, 0.0) if reduction > -ratio.SLACK else np.nan
-    return {"reduction": reduction, "dof": dof, "risk": ratio.risk(reduction, dof, bounded)}
+    return {"reduction": reduction, "dof": dof, "risk": ratio.risk(reduction / outer.variance_factor, dof, bounded)}

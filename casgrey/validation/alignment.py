@@ -12,7 +12,7 @@ from casgrey.estimation.setup import Setup
 
 def placed(setup: Setup, data: Any) -> list[Experiment]:
     """The experiments of `data`, on the time axis of the fitted data."""
-    tables = beside([experiment.data for experiment in setup.experiments], data)
+    tables = beside({experiment.name: experiment.data for experiment in setup.experiments}, data)
     return [Experiment.of(setup.system, name, table) for name, table in tables.items()]
 
 

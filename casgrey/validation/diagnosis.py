@@ -201,7 +201,7 @@ def _verdict(tests: pd.DataFrame, equations: pd.DataFrame | None) -> tuple[bool,
 def _outliers(residuals: Residuals, testable: list[int], index: pd.Index, risk: float) -> pd.DataFrame:
     flagged = np.zeros(residuals.y.shape, dtype=bool)
     for i in testable:
-        flagged[~np.isnan(residuals.y[:, i]), i] = statistics.outliers(residuals.series(i), risk / len(testable))
+        flagged[~np.isnan(residuals.tested[:, i]), i] = statistics.outliers(residuals.series(i), risk / len(testable))
     rows, columns = np.nonzero(flagged)
     names = np.array(residuals.system.outputs, dtype=object)[columns]
     return index[rows].to_frame(index=False).assign(output=names, residual=residuals.standardised[rows, columns])

@@ -1,7 +1,7 @@
 """Which equations need process noise (Kristensen, Madsen and Jorgensen, 2001).
 
 The model is refitted by the filter with a diffusion in every equation, and then without each in turn. Zero is on the
-boundary, so twice the gain in log L follows an even mixture of chi-squared with 0 and with 1 degree of freedom.
+boundary, which the likelihood-ratio test allows for.
 """
 
 from dataclasses import replace
@@ -13,7 +13,7 @@ from scipy import special
 
 from casgrey.dynamics.parameters import Parameters
 from casgrey.errors import listing
-from casgrey.estimation import guesses
+from casgrey.estimation import guesses, ratio, short_runs
 from casgrey.estimation.choice import Choice
 from casgrey.estimation.method import Method, ProcessNoise
 from casgrey.estimation.problem import Problem
@@ -55,7 +55,7 @@ def diffusion_tests(fit: "Fit", risk: float, whole: bool) -> tuple[pd.DataFrame,
         problem, full = record_of(fit).problem, record_of(fit).solution
     else:
         problem, full = _solve_anew(setup, method, Choice(values, wanted, ~guessed, []))
-    problem = problem.with_readings([experiment.y for experiment in problem.experiments])  # a copy, for its own limit
+    problem = problem.branched(solver="auto")
     problem.limit = _ITERATIONS
 
     full, nulls = _nested(problem, full, knobs, silent)
@@ -67,15 +67,14 @@ def diffusion_tests(fit: "Fit", risk: float, whole: bool) -> tuple[pd.DataFrame,
     rows, absorbed = {}, fit.method.traits.process_noise is ProcessNoise.ABSORBED
     for name, mask in knobs.items():
         null, i, count = nulls[name], int(np.argmax(mask)), int(mask.sum())
-        ratio = max(2 * (null.objective + _prior(table, full, mask) - full.objective), 0.0)
-        fewer = special.chdtrc(count - 1, ratio) if count > 1 else 0.0
-        p = (fewer + special.chdtrc(count, ratio)) / 2 if ratio > 2 * _TOLERANCE else 1.0
+        reduction = max(2 * (null.objective + _prior(table, full, mask) - full.objective), 0.0)
+        p = ratio.risk(reduction / short_runs.variance_factor(setup, method, wanted), count, bounded=count)
         t = np.nan if table.logarithms[i] or count > 1 else full.values[i] / stderr[i]
         p_t = 2 * special.stdtr(max(problem.nobs - wanted.sum(), 1), -abs(t))
         modelled = (mask & ~ignored & (free | (values != silent))).any() or absorbed
         estimate = (full.values[i], stderr[i]) if count == 1 else (np.nan, np.nan)
         settled = full.converged and (null.converged or not np.isfinite(null.objective))
-        rows[name] = [listing(table.named(mask)), *estimate, t, p_t, ratio, p, bool(modelled), bool(settled)]
+        rows[name] = [listing(table.named(mask)), *estimate, t, p_t, reduction, p, bool(modelled), bool(settled)]
     frame = pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS).rename_axis("equation")
     return frame.assign(significant=holm(frame["p"].to_numpy()) < risk), notes
 
@@ -121,7 +120,7 @@ def _knobs(setup: Setup, values: np.ndarray, silent: np.ndarray) -> dict[str, np
 
 
 def _solve_anew(setup: Setup, method: Method, choice: Choice) -> tuple[Problem, Solution]:
-    problem, start = prepare(setup, method, choice)
+    problem, start = prepare(setup.with_options(solver="auto"), method, choice)
     with problem.effort(limit=_ITERATIONS):
         return problem, problem.solve(guesses.level_noise(problem, start), _TOLERANCE)
 

@@ -20,7 +20,7 @@ def predict(fit: "Fit", data: Any = None, steps: int | None = 1, *, initial: Any
     with np.errstate(all="ignore"):
         found = records(fit, data, initial)
         moments = [one.predictor.free(one.first) if steps is None else one.predictor.predicted(steps) for one in found]
-        return _frame(found, moments, noisy=steps != 0)
+        return _frame(found, moments, noisy=steps != 0, simulated=steps is None)
 
 
 def smooth(fit: "Fit", data: Any = None, *, initial: Any = "auto") -> pd.DataFrame:
@@ -31,10 +31,10 @@ def smooth(fit: "Fit", data: Any = None, *, initial: Any = "auto") -> pd.DataFra
         return _frame(found, moments, noisy=False)
 
 
-def _frame(found: list[Record], moments: list[np.ndarray], noisy: bool) -> pd.DataFrame:
+def _frame(found: list[Record], moments: list[np.ndarray], noisy: bool, simulated: bool = False) -> pd.DataFrame:
     system = found[0].predictor.system
     names = list(dict.fromkeys([*system.outputs, *system.variables]))
-    parts = [described(one, names, rows, noisy) for one, rows in zip(found, moments, strict=True)]
+    parts = [described(one, names, rows, noisy, simulated) for one, rows in zip(found, moments, strict=True)]
     means, variances = (np.concatenate(part) for part in zip(*parts, strict=True))
     values = np.stack([means, np.sqrt(variances)], axis=2).reshape(len(means), -1)
     frame = pd.DataFrame(values, index(found), [name + end for name in names for end in ("", ".std")], copy=False)
@@ -42,13 +42,15 @@ def _frame(found: list[Record], moments: list[np.ndarray], noisy: bool) -> pd.Da
     return frame
 
 
-def described(record: Record, names: list[str], moments: np.ndarray, noisy: bool) -> tuple[np.ndarray, np.ndarray]:
+def described(
+    record: Record, names: list[str], moments: np.ndarray, noisy: bool, simulated: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """Means and variances (samples, names) over the record. An error says where the model has no solution."""
     predictor, rows = record.predictor, slice(record.first, None)
     if not np.isfinite(x := moments[:, : predictor.system.nx]).all():
         reason = checks.explain(predictor.system, predictor.experiment, predictor.p, x, fitting=False).message
         raise ModelError(f"The fitted model cannot follow the experiment '{record.name}'. {reason}")
-    return predictor.variables(names, moments[rows], rows, noisy)
+    return predictor.variables(names, moments[rows], rows, noisy, simulated)
 
 
 def index(found: list[Record]) -> pd.Index:

@@ -83,9 +83,37 @@ def _record(fit: "Fit", new: Experiment, initial: Any, named: bool, paired: bool
             f"{old.data.t0:.10g}. To carry on, supply the inputs in between. Or give initial=, as values or 'fitted'.",
             stacklevel=2,
         )
+    if (
+        automatic
+        and blind
+        and setup.system.nx
+        and new.data.t0 < (old := setup.experiments[order[0]]).data.t0 <= new.times[-1]
+    ):
+        warnings.warn(
+            f"The new data begins at t = {new.data.t0:.10g}, but the fitted initial state holds at t = "
+            f"{old.data.t0:.10g}. Having no readings, it starts from that state all the same, which shifts the curve. "
+            "Begin where the fitted data does, or give initial=, as values or 'fitted'.",
+            stacklevel=2,
+        )
+    if not any(like[order[0]]) and (differing := _fixed_differently(fit, initial)):
+        warnings.warn(
+            f"{listing(differing)} was fixed at different values in the fitted experiments, and the new data takes "
+            f"that of '{setup.experiments[order[0]].name}'. Choose an experiment by its name, as in "
+            f"{{'{setup.experiments[-1].name}': data}}, or give the value in initial=.",
+            stacklevel=2,
+        )
     p, how = _start(fit, new, order[0], initial)
     shifted = new_predictor(fit, new, p)
     return Record(new.name, shifted(0.0), 0, how, shifted)
+
+
+def _fixed_differently(fit: "Fit", initial: Any) -> list[str]:
+    """The parameters that no reading will settle, and that are not the same in all fitted experiments."""
+    setup, solution = record_of(fit).setup, record_of(fit).solution
+    slots, given = setup.parameters.slots, [] if isinstance(initial, str) else list(initial.keys())
+    differing = ~solution.free[slots].any(axis=0) & (np.ptp(solution.values[slots], axis=0) > 0)
+    names = [setup.parameters.bases[i] for i in slots[0, differing]]
+    return [name for name in names if name not in given and name.removesuffix(".start") not in given]
 
 
 def _carries_on(predictor: Predictor, first: int) -> bool:

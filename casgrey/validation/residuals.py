@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from casgrey.estimation import short_runs
 from casgrey.estimation.record import record_of
 from casgrey.model.graph import depends
 from casgrey.validation import statistics
@@ -20,6 +21,9 @@ if TYPE_CHECKING:
 _HORIZONS = (1, 2, 5, 10, 20, 50)
 _MOST_ORIGINS = 5000  # from which to predict beyond one step
 _MOST_SLOPES = 3e7  # numbers, beyond which the tests go without them
+_ROUNDING = 1e4  # times the variance floor: errors below this may be those of the mesh
+_PILED_UP = 1e2  # times more in a free simulation, where nothing corrects them
+_DIFFUSE = 5.0  # times the least standard deviation of a prediction
 
 
 class Residuals:
@@ -40,15 +44,57 @@ class Residuals:
         self.errors, self.std = self.y - self.means, np.sqrt(variances + record_of(fit).problem.floor)
         self.standardised = self.errors / self.std
         self.fitted_counts = np.sum([seen.sum(axis=0) for seen in record_of(fit).problem.seen], axis=0)
+        self.tested, self._shared, self._own = self._independent()
 
     def series(self, i: int) -> np.ndarray:
         """Output i's residuals without the gaps, which being independent need no even spacing."""
-        return self.standardised[~np.isnan(self.y[:, i]), i]
+        return self.tested[~np.isnan(self.tested[:, i]), i]
 
     def exact(self, i: int) -> bool:
-        """Whether output i is matched so closely that its errors are those of rounding and discretisation."""
-        errors = self.errors[~np.isnan(self.y[:, i]), i]
-        return bool(np.mean(errors**2) < 1e4 * record_of(self.fit).problem.floor[i] or np.ptp(self.series(i)) < 1e-9)
+        """Whether output i is matched so closely that its errors are those of rounding and discretisation.
+
+        A filter follows a precise sensor closely under any model, so the free simulation must match as well.
+        """
+        rounding = _ROUNDING * record_of(self.fit).problem.floor[i]
+        if np.ptp(self.series(i)) < 1e-9:
+            return True
+        if not np.nanmean(self.errors[:, i] ** 2) < rounding:
+            return False
+        simulated = [
+            one.predictor.variables(self.system.outputs, one.predictor.free(one.first), slice(None), False, True)[0]
+            for one in self.records
+        ]
+        means = np.concatenate([part[one.first :, i] for part, one in zip(simulated, self.records, strict=True)])
+        return bool(np.mean((self.y[:, i] - means)[~np.isnan(self.y[:, i])] ** 2) < _PILED_UP * rounding)
+
+    def _independent(self) -> tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]:
+        """The residuals to test (n, ny), and their derivatives in the shared parameters and in the records' own.
+
+        Under a right model they are independent and standard normal. NaN marks those that say nothing of the model.
+        """
+        record, tested = record_of(self.fit), self.standardised / np.sqrt(record_of(self.fit).variance_factor)
+        if record.problem.diffuse_start:
+            tested[self._diffuse()] = np.nan
+        slopes = self._slopes()
+        shared, own = ([change for change, its_own in slopes if its_own == kind] for kind in (False, True))
+        if len(self.records) < 2 or len(own) * len(self.records) <= short_runs.CROWDED * np.sum(~np.isnan(self.y)):
+            return tested, shared, own
+        # In short records, fitting the initial state shrinks the residuals unevenly and correlates them.
+        stacked, regressors = np.stack([tested, *shared], axis=2), np.stack(own, axis=2)
+        for k in range(len(self.records)):
+            present = (self.owners == k)[:, None] & ~np.isnan(self.y)
+            scale = np.linalg.norm(regressors[present], axis=0) + 1e-300
+            present &= ~np.isnan(tested)
+            stacked[present] = statistics.recursive_residuals(regressors[present] / scale, stacked[present])
+        return stacked[:, :, 0], list(np.moveaxis(stacked[:, :, 1:], 2, 0)), []
+
+    def _diffuse(self) -> np.ndarray:
+        """(n, ny): the first readings of each record, whose residuals a wide initial covariance makes tiny."""
+        early = np.zeros(self.y.shape, dtype=bool)
+        for k in range(len(self.records)):
+            rows = self.owners == k
+            early[rows] = np.cumsum(~np.isnan(self.y[rows]), axis=0) <= self.system.nx
+        return early & (self.std > _DIFFUSE * np.where(np.isnan(self.y), np.inf, self.std).min(axis=0))
 
     def _slopes(self) -> list[tuple[np.ndarray, bool]]:
         """For each estimated parameter, the change in the predictions (n, ny), and whether each record has its own."""
@@ -60,7 +106,10 @@ class Residuals:
         if self.new:
             starts = np.flatnonzero(shape_only_the_start(self.system))
             own[starts] = varied[starts] = True
-        if self.y.size * (varied.sum() + (varied & own).sum() * (len(self.records) - 1)) > _MOST_SLOPES:
+        # Records that are short enough to be many need no columns of their own: see `_independent`.
+        own_columns = (varied & own).sum() * (len(self.records) - 1)
+        crowded = (varied & own).sum() * len(self.records) > short_runs.CROWDED * np.sum(~np.isnan(self.y))
+        if self.y.size * (varied.sum() + (0 if crowded else own_columns)) > _MOST_SLOPES:
             return []
         magnitudes = np.abs(solution.values) + solution.typical * ((table.lower < 0) | (solution.values == 0))
         slopes = []
@@ -78,15 +127,11 @@ class Residuals:
 
     def tests(self, outputs: list[int]) -> Iterator[tuple[str, str, str, Outcome]]:
         """(output, test, what against, outcome)."""
-        slopes: list[tuple[np.ndarray, bool]] = self._slopes() if outputs else []
         for i in outputs:
-            seen = ~np.isnan(self.y[:, i])
-            parts = np.unique(self.owners[seen])
-            columns = [
-                change[seen, i] * mask
-                for change, own in slopes
-                for mask in (self.owners[seen] == parts[:, None] if own else [np.ones(1)])
-            ]
+            seen = ~np.isnan(self.tested[:, i])
+            in_record = self.owners[seen] == np.unique(self.owners[seen])[:, None] if self._own else []
+            columns = [change[seen, i] for change in self._shared]
+            columns += [change[seen, i] * mask for change in self._own for mask in in_record]
             directions = basis(np.reshape(columns, (len(columns), seen.sum())).T)
             for test, against, outcome in self._tests(i, seen, directions):
                 if outcome is not None:
@@ -107,8 +152,8 @@ class Residuals:
         level = basis(one)
         yield "spread", "", statistics.regression(np.abs(r), basis(curves(self.means[seen, i])[:, :2], level), level)
 
-        # Errors that follow each other would seem to depend on any slow signal, unless their own past is allowed for.
-        # Doing so for white errors raises the false alarms, as the fitted autoregression is biased.
+        # Autocorrelated residuals would seem to depend on any slow signal, unless their own past is allowed for.
+        # Doing so for white residuals raises the false alarms, as the fitted autoregression is biased.
         known = np.hstack([slopes, constant])
         if statistics.autocorrelation(r, 1)[0] > 2 / np.sqrt(len(r)):
             known = np.hstack([known, basis(delayed(np.append(0, r), range(1, 3))[1:], known)])
@@ -118,7 +163,7 @@ class Residuals:
             wider = np.hstack([known, linear])
             yield "nonlinear", name, statistics.regression(r, basis(curves(shaping), wider), wider)
         for j in range(i):
-            other = np.nan_to_num(self.standardised[seen, j : j + 1])
+            other = np.nan_to_num(self.tested[seen, j : j + 1])
             if s.S[i, j].is_zero() and not self.records[0].predictor.diffuses:
                 yield "correlation", s.outputs[j], statistics.regression(r, basis(other, known), known)
 
@@ -153,10 +198,8 @@ class Residuals:
                 early = predictor.free() if first else free  # no reading precedes these by k steps
                 predictions += [(k, asked[asked < k][::stride], early[first:k:stride]) for k in horizons[1:]]
             for steps, rows, moments in predictions:
-                means, y = (
-                    predictor.variables(self.system.outputs, moments, rows, False)[0],
-                    predictor.experiment.y[rows],
-                )
+                means = predictor.variables(self.system.outputs, moments, rows, False, simulated=steps == np.inf)[0]
+                y = predictor.experiment.y[rows]
                 errors[steps].append(np.where(np.isnan(means) & ~np.isnan(y), np.inf, y - means))
         squares = {k: pd.DataFrame(np.concatenate(parts or errors[1]) ** 2).mean() for k, parts in errors.items()}
         table = pd.DataFrame(squares).T ** 0.5

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import fft, special
 
 FEWEST = 12  # readings, below which nothing is tested
+_NO_LEVERAGE = 1e-3  # of a regressor's norm: an entry too small to fix its coefficient
 _MOST_SHAPIRO = 5000
 
 
@@ -162,3 +163,24 @@ def holm(p: np.ndarray) -> np.ndarray:
     order, adjusted = np.argsort(p), np.empty(len(p))
     adjusted[order] = np.minimum(np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1)), 1)
     return adjusted
+
+
+def recursive_residuals(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    """Each row of Y (n, k), less what the rows before it predict through the regressors X (n, q), at unit variance.
+
+    Unlike ordinary residuals they are independent (Brown, Durbin and Evans, 1975). A row that is used up in fixing a
+    coefficient gives NaN. The columns of X should have a norm of about 1.
+    """
+    q = X.shape[1]
+    triangle, found = np.zeros((q, q + Y.shape[1])), np.full(Y.shape, np.nan)
+    for j, row in enumerate(np.hstack([X, Y])):
+        for i in range(q):  # Givens rotations take the row into the triangle
+            if triangle[i, i] > 0:
+                cosine, sine = np.array([triangle[i, i], row[i]]) / np.hypot(triangle[i, i], row[i])
+                triangle[i], row = cosine * triangle[i] + sine * row, cosine * row - sine * triangle[i]
+            elif abs(row[i]) > _NO_LEVERAGE:
+                triangle[i] = np.sign(row[i]) * row
+                break
+        else:
+            found[j] = row[q:]
+    return found

@@ -1,5 +1,6 @@
 """What runs inside a worker."""
 
+import hashlib
 import os
 import pickle
 import signal
@@ -7,10 +8,13 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+import casgrey
 from casgrey.errors import CasgreyError
 
 _MOST_JOBS = 4
@@ -20,10 +24,36 @@ _turn = threading.RLock()
 
 
 class Failure(NamedTuple):
-    """In place of a task's result. If its process `crashed`, the task may yet succeed another time."""
+    """In place of a task's result. One that `crashed`, as its process died or its time ran out, may be retried."""
 
     reason: str
     crashed: bool = False
+
+
+class VersionCheck:
+    """Pickled before a job, it refuses to be unpickled by other code than this. Such code would give other results."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _require_version, (_version(),)
+
+
+def _version() -> str:
+    return f"{casgrey.__version__} ({_source_digest()})"
+
+
+@cache
+def _source_digest() -> str:
+    """Tells apart two checkouts that have one version number."""
+    total, package = hashlib.sha256(), Path(casgrey.__file__).parent
+    for name in sorted(path.relative_to(package).as_posix() for path in package.rglob("*.py")):
+        if not name.startswith("models/"):  # which only a wheel has here
+            total.update((package / name).read_bytes().replace(b"\r\n", b"\n"))
+    return total.hexdigest()[:8]
+
+
+def _require_version(wanted: str) -> None:
+    if wanted != _version():
+        raise CasgreyError(f"a worker has casgrey {_version()}, and this process has {wanted}")
 
 
 def attempt(job: Callable[[Any], Any], task: Any) -> Any:
@@ -45,7 +75,7 @@ def work(token: str, packed: bytes | None, tasks: list[Any]) -> tuple[list[Any],
                 return None
             if len(_jobs) >= _MOST_JOBS:
                 del _jobs[next(iter(_jobs))]
-            _jobs[token] = pickle.loads(packed)
+            _jobs[token] = pickle.loads(packed)[1]
         began = time.perf_counter()
         results = [attempt(_jobs[token], task) for task in tasks]
         return results, time.perf_counter() - began

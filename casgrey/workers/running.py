@@ -15,7 +15,7 @@ from typing import Any
 from casgrey import progress
 from casgrey.errors import CasgreyError
 from casgrey.workers.pools import Pool, pool_of
-from casgrey.workers.remote import Failure, attempt
+from casgrey.workers.remote import Failure, VersionCheck, attempt
 
 _PARCEL = 0.15  # seconds of work: long beside the cost of sending it, and short beside what an interruption may lose
 _MOST_CRASHES = 4  # in a row, after which the fault is not the tasks'
@@ -51,13 +51,20 @@ def run(
 
 @contextmanager
 def _bar(title: str, done: int, count: int) -> Iterator[Callable[[], Any]]:
+    """Yields what to call after each task. That reports to the log, and to a terminal."""
+    counter = progress.Counter(title, done, done + count)
     if not progress.watched():
-        yield lambda: None
+        yield counter.advance
         return
     from tqdm import tqdm
 
     with tqdm(desc=title, initial=done, total=done + count, unit=" fits", delay=1, leave=False) as bar:
-        yield bar.update
+
+        def advance() -> None:
+            bar.update()
+            counter.advance()
+
+        yield advance
 
 
 class _Dispatch:
@@ -69,7 +76,7 @@ class _Dispatch:
         import cloudpickle
 
         self.pool, self.tasks, self.left, self.keep = pool, tasks, count, keep
-        self.token, self.packed = uuid.uuid4().hex, cloudpickle.dumps(job)
+        self.token, self.packed = uuid.uuid4().hex, cloudpickle.dumps((VersionCheck(), job))
         self.flying: dict[Future, list[Any]] = {}
         # Tasks that were under way when a process died. They run alone, so that a second death names the culprit.
         self.suspects: deque[Any] = deque()

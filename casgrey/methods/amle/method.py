@@ -4,17 +4,18 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import casadi as ca
 import numpy as np
 
 from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.mesh import Mesh
+from casgrey.dynamics.parameters import Parameters
 from casgrey.errors import ModelError, listing
 from casgrey.estimation import descent, search, uncertainty
 from casgrey.estimation.choice import Choice
-from casgrey.estimation.method import Method, ProcessNoise, Traits
+from casgrey.estimation.method import Method, ProcessNoise, Traits, setting
 from casgrey.estimation.objective import Objective
 from casgrey.estimation.predictor import Predictor, RecursivePredictor
 from casgrey.estimation.problem import Problem
@@ -46,9 +47,9 @@ class AMLE(Method):
     `marginal`: maximise Laplace's approximation even where the variances are known. It is slower, but less biased.
     """
 
-    elements: int | None = None
-    knots: int | None = None
-    marginal: bool = False
+    elements: int | None = setting(None, "N", "elements in each sample interval (default: as needed)")
+    knots: int | None = setting(None, "N", "smooth splines on so many evenly spaced knots")
+    marginal: bool = setting(False, "", "maximise Laplace's approximation to the likelihood")
 
     traits = Traits(likelihood=False, process_noise=ProcessNoise.MODELLED)
 
@@ -105,6 +106,15 @@ class SplineProblem(Marginal):
         other._inner.share(other)
         vars(other).pop("_filter", None)
         return other
+
+    def branched(self, **options: Any) -> Self:
+        other = super().branched(**options)
+        other._inner.setup = other.setup
+        return other
+
+    def use_parameters(self, table: Parameters) -> None:
+        super().use_parameters(table)
+        self._inner.use_parameters(table)
 
     @property
     def _fitted(self) -> Criterion:

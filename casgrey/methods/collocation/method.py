@@ -6,7 +6,7 @@ import numpy as np
 
 from casgrey.dynamics.mesh import Mesh
 from casgrey.errors import ModelError
-from casgrey.estimation.method import Method, ProcessNoise, Traits
+from casgrey.estimation.method import Method, ProcessNoise, Traits, setting
 from casgrey.estimation.setup import Setup
 from casgrey.methods.collocation.problem import SIMULTANEOUS, CollocationProblem
 from casgrey.model.system import System
@@ -14,8 +14,8 @@ from casgrey.model.system import System
 
 @dataclass(frozen=True)
 class _Collocation(Method):
-    degree: int | None = None
-    elements: int | None = None
+    degree: int | None = setting(None, "N", "collocation points in each element")
+    elements: int | None = setting(None, "N", "elements in each sample interval (default: as needed)")
 
     def __post_init__(self) -> None:
         for name, most in (("degree", 30), ("elements", 10_000)):

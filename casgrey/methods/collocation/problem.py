@@ -138,8 +138,11 @@ class CollocationProblem(Problem):
     def cost(self, values: np.ndarray) -> float:
         return super().cost(values) if self.weighted else float(np.sum(self.innovations(values)[0] ** 2))
 
-    def variance_factor(self, count: int) -> float:
-        return 1.0 if self.weighted else self.nobs / (self.nobs - count) if self.nobs > count else np.nan
+    def variance_factor(self, free: np.ndarray, count: float) -> float:
+        """OE has the n / (n - p) of least squares, however many the readings."""
+        if self.weighted:
+            return super().variance_factor(free, count)
+        return self.nobs / (self.nobs - count) if self.nobs > count else np.nan
 
     # Its derivatives
 

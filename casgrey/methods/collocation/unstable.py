@@ -6,6 +6,7 @@ and the standard errors come from the whole program.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from casgrey.estimation.problem import Problem
 from casgrey.estimation.solution import FitWarning, Solution
 from casgrey.estimation.transcription import Transcription
 from casgrey.methods.collocation.problem import CollocationProblem
+from casgrey.numerics.memo import LastResult
 from casgrey.numerics.nlp import Optimum
 
 _SAME_START = 1e-3  # of each state's range: above IPOPT's tolerance, and below any difference that a user would mean
@@ -39,20 +41,29 @@ class _TrajectoryPredictor(Predictor):
 class UnstableProblem(CollocationProblem):
     """Its elements are equal: local errors can be measured only along a trajectory, which IPOPT has yet to find."""
 
-    _known: tuple[bytes, list[np.ndarray]] | None = None
-    _last: tuple[Transcription, Optimum, Solution] | None = None
+    _last: tuple[Transcription, Optimum, Solution] | None = None  # the latest program that was solved
 
-    def _key(self, values: np.ndarray) -> bytes:
-        return values[self.parameters.roles == "mean"].tobytes()
+    @cached_property
+    def _known(self) -> LastResult[list[np.ndarray]]:
+        return LastResult()
+
+    @property
+    def remembers(self) -> bool:
+        return False  # its mesh is fixed
+
+    def _key(self, values: np.ndarray) -> np.ndarray:
+        return values[self.parameters.roles == "mean"]
 
     def states(self, values: np.ndarray) -> list[np.ndarray]:
         """At other values than the last optimum's: the trajectories of the model that lie closest to the data."""
-        if self._known is None or self._known[0] != self._key(values):
+
+        def closest() -> list[np.ndarray]:
             held = Solution(values, np.zeros(len(values), dtype=bool), np.ones(len(values)))
             program = self.program_from_data(held, self.limit, anchored=False)
             optimum = program.solve_from_data()
-            self._known = self._key(values), [x if optimum.success else x * np.nan for x in program.states(optimum)]
-        return self._known[1]
+            return [x if optimum.success else x * np.nan for x in program.states(optimum)]
+
+        return self._known(self._key(values), closest)
 
     def predictor(self, values: np.ndarray, k: int, free: np.ndarray | None = None) -> Predictor:
         simulation = self.method.problem(self.setup, values, replace(self.mesh, scheme=""))
@@ -68,7 +79,7 @@ class UnstableProblem(CollocationProblem):
 
     def with_readings(self, readings: Sequence[np.ndarray]) -> Self:
         other = super().with_readings(readings)
-        other._known = other._last = None
+        other._known, other._last = LastResult(), None
         return other
 
     def solve(self, start: Solution, tolerance: float = 1e-6) -> Solution:
@@ -76,7 +87,7 @@ class UnstableProblem(CollocationProblem):
             program = self.program_from_data(start, self.limit)
             optimum = program.solve(program.solve_from_data())
             values = program.values(optimum)
-            self._known = self._key(values), program.states(optimum)
+            self._known.put(self._key(values), program.states(optimum))
             W, b = self.parameters.prior(start.free)
             objective = self.value(values) + np.sum((W @ values - b) ** 2) / 2 if optimum.success else np.inf
             self._last = program, optimum, program.solution(optimum, objective)
@@ -92,15 +103,15 @@ class UnstableProblem(CollocationProblem):
         other = self.method.problem(self.setup, values, self.mesh.finer())
         assert isinstance(other, UnstableProblem)
         if self._last is not None:  # then the two grids are compared at their optima
-            other._known = self._key(values), other.states(other.solve(self._last[2]).values)
+            other._known.put(self._key(values), other.states(other.solve(self._last[2]).values))
         return other
 
     def assess(self, solution: Solution) -> tuple[Solution, np.ndarray, list[FitWarning]]:
-        if self._last is None or self._key(self._last[2].values) != self._key(solution.values):
+        if self._last is None or (self._key(self._last[2].values) != self._key(solution.values)).any():
             solution = self.solve(solution)
         assert self._last is not None
         program, optimum, found = self._last
-        self._known = self._key(found.values), program.states(optimum)
+        self._known.put(self._key(found.values), program.states(optimum))
         bounded, warnings = uncertainty.on_bounds(self, found)
         C = program.covariance(optimum, bounded[found.free])
         flat = ~((C.diagonal() > 0) & (C.diagonal() < 100)) & ~bounded[found.free]
@@ -109,7 +120,7 @@ class UnstableProblem(CollocationProblem):
             warnings.append(FitWarning("unidentifiable", tuple(names), message))
         slope = program.surface.slope(optimum.w[: len(C)])
         slope[flat | bounded[found.free]] = np.nan
-        covariance = (C + C.T) / 2 * np.outer(slope, slope) * self.variance_factor(int(np.isfinite(slope).sum()))
+        covariance = (C + C.T) / 2 * np.outer(slope, slope) * self.variance_factor(found.free, np.isfinite(slope).sum())
         message = (
             "The fitted model is unstable over this record, so a simulation of it will leave the data. "
             "To predict with it, fit it by the EKF."

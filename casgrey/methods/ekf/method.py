@@ -11,28 +11,21 @@ from casgrey.dynamics.kalman import Settings
 from casgrey.dynamics.mesh import Mesh
 from casgrey.dynamics.moments import LINEARISED, Approximation
 from casgrey.errors import ModelError, listing
-from casgrey.estimation.method import Method, ProcessNoise, Traits
+from casgrey.estimation.method import Method, ProcessNoise, Traits, setting
 from casgrey.estimation.setup import Setup
 from casgrey.methods.ekf.problem import FilterProblem
 from casgrey.model.declarations import number
 
 
 @dataclass(frozen=True)
-class EKF(Method):
-    """The likelihood of a model with process noise, by the continuous-discrete extended Kalman filter.
+class FilterMethod(Method):
+    """What the Kalman filters share. A subclass sets `traits`, and the `_approximation` of its moments."""
 
-    `huber`: innovations further out than this many standard deviations weigh less. CTSM uses 3.
-    `initial_covariance`: of the initial state: a matrix, a diagonal, or one variance for all states. A dict or a Series
-    of variances, or a DataFrame, is read by the states' names.
-    `initial_scale`: without that, the covariance is this times the process noise gathered over the first interval.
-    """
+    huber: float | None = setting(None, "C", "the cut-off for outliers; CTSM uses 3")
+    initial_covariance: Any = setting(None, "V[,V...]", "the initial variance of all states, or of each")
+    initial_scale: float = setting(1, "K", "scales the default initial covariance")
 
-    huber: float | None = None
-    initial_covariance: Any = None
-    initial_scale: float = 1
-
-    traits = Traits(likelihood=True, process_noise=ProcessNoise.MODELLED)
-    _approximation: ClassVar[Approximation] = LINEARISED
+    _approximation: ClassVar[Approximation]
 
     def __post_init__(self) -> None:
         if self.huber is not None and (self.huber is True or number(self.huber, "huber") <= 0):
@@ -48,6 +41,9 @@ class EKF(Method):
         covariance = self._covariance(setup.system.states)
         settings = Settings(self._approximation, self.huber, covariance, self.initial_scale)
         return FilterProblem(self, setup, values, mesh or Mesh(), settings)
+
+    def _likelihood_variant(self) -> str:
+        return "" if self.huber is None else f"huber={self.huber:g}"
 
     def _covariance(self, states: list[str]) -> np.ndarray | None:
         if self.initial_covariance is None:
@@ -66,6 +62,21 @@ class EKF(Method):
         if not np.allclose(correlation, correlation.T) or np.linalg.eigvalsh(correlation).min(initial=0) < -1e-9:
             raise ModelError("initial_covariance must be symmetric, with no negative variance in any direction.")
         return P
+
+
+@dataclass(frozen=True)
+class EKF(FilterMethod):
+    """The likelihood of a model with process noise, by the continuous-discrete extended Kalman filter.
+
+    Attributes:
+        huber: innovations further out than this many standard deviations weigh less. CTSM uses 3.
+        initial_covariance: of the initial state: a matrix, a diagonal, or one variance for all states. A dict or a
+            Series of variances, or a DataFrame, is read by the states' names.
+        initial_scale: without `initial_covariance`, it is this times the process noise of the first interval.
+    """
+
+    traits = Traits(likelihood=True, process_noise=ProcessNoise.MODELLED)
+    _approximation = LINEARISED
 
 
 def _split(covariance: Any) -> tuple[list[str], np.ndarray]:

@@ -27,11 +27,21 @@ class FilterPredictor(RecursivePredictor):
         return self._filter.advanced(moments, self._grid.rows[nodes], self.p, tables)
 
     def free(self, first: int = 0) -> np.ndarray:
-        """On a mesh of its own: without readings the state takes another path, and no reading corrects its errors."""
+        """The mean follows the model's own equations from the sample `first`, as in `simulate`.
+
+        It needs a mesh of its own: without readings the state takes another path, and nothing corrects its errors.
+        """
         y = self.experiment.y.copy()
         y[first:] = np.nan
-        blind = self._runs.afresh(y)
-        return blind(self.p, self._floor).predicted[blind.filter(self.p)[0].grid.samples]
+        blind = self._runs.for_simulation(y)
+        moments = blind(self.p, self._floor).predicted
+        filter_ = blind.filter(self.p)[0]
+        samples = filter_.grid.samples
+        if not first or filter_.approximation == self.approximation:
+            return moments[samples]
+        own = self.predicted(1)[: first + 1]
+        later = filter_.resumed(own[-1], samples[first], self.p)
+        return np.concatenate([own, later[samples[first + 1 :] - samples[first] - 1]])
 
     def predicted(self, steps: int) -> np.ndarray:
         moments = super().predicted(steps)

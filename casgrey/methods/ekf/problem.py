@@ -17,7 +17,8 @@ from casgrey.estimation.objective import Objective
 from casgrey.estimation.predictor import Predictor, SimulationPredictor
 from casgrey.estimation.problem import Problem
 from casgrey.estimation.setup import Setup
-from casgrey.estimation.solution import Solution
+from casgrey.estimation.solution import FitWarning, Solution
+from casgrey.methods.ekf import linearity
 from casgrey.methods.ekf.predictor import FilterPredictor
 from casgrey.numerics.memo import LastResult
 
@@ -30,6 +31,7 @@ class FilterProblem(Problem):
     def __init__(self, method: Method, setup: Setup, values: np.ndarray, mesh: Mesh, settings: Settings) -> None:
         super().__init__(method, setup, values, mesh)
         self.settings = settings
+        self.diffuse_start = (settings.covariance is not None or settings.scale > 1) and self.system.nx > 0
         self.runs = [FilterRuns(self.system, experiment, mesh, settings) for experiment in self.experiments]
         self._samplers: LastResult[list[Sampler]] = LastResult()
 
@@ -80,6 +82,14 @@ class FilterProblem(Problem):
     def size(self) -> int:
         return max(sum(runs.elements for runs in self.runs), self.rows)
 
+    @property
+    def remembers(self) -> bool:
+        return not all(runs.exact for runs in self.runs)
+
+    def assess(self, solution: Solution) -> tuple[Solution, np.ndarray, list[FitWarning]]:
+        solution, covariance, warnings = super().assess(solution)
+        return solution, covariance, [*warnings, *linearity.doubts(self, solution, covariance)]
+
     def predictor(self, values: np.ndarray, k: int, free: np.ndarray | None = None) -> Predictor:
         experiment, p = self.experiments[k], values[self.parameters.slots[k]]
         if not self.system.nx:
@@ -109,6 +119,6 @@ class FilterProblem(Problem):
         replicate far from anything that was measured. So then it is the initial state given the readings.
         """
         runs = self.runs[k]
-        if (self.settings.covariance is None and self.settings.scale <= 1) or not self.system.nx:
+        if not self.diffuse_start:
             return runs.filter(p)[0].initial(p)
         return FilterPredictor(self.experiments[k], p, runs, self.floor).smoothed_nodes()[0]

@@ -5,6 +5,7 @@
 Phi, C, v and d come from the model, the gain K is free, and R is at its best value for the errors.
 """
 
+import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -16,7 +17,7 @@ from scipy.linalg import lapack
 from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.mesh import BaseGrid, Mesh
 from casgrey.errors import DataError, ModelError
-from casgrey.estimation.method import Method, ProcessNoise, Traits
+from casgrey.estimation.method import Method, ProcessNoise, Traits, setting
 from casgrey.estimation.predictor import Predictor
 from casgrey.estimation.problem import Problem
 from casgrey.estimation.setup import Setup
@@ -41,11 +42,13 @@ class PEM(Method):
     """The prediction-error method, for linear models and evenly spaced samples.
 
     It needs no model of the noise: it estimates a stable predictor's gain, as the parameters "state.gain[output]".
-    `criterion`: "logdet" minimises the determinant of the errors' covariance, which is maximum likelihood.
-    "squares" minimises their sum of squares, with all outputs weighed equally.
+
+    Attributes:
+        criterion: "logdet" minimises the determinant of the errors' covariance, which is maximum likelihood.
+            "squares" minimises their sum of squares, with all outputs weighed equally.
     """
 
-    criterion: str = "logdet"
+    criterion: str = setting("logdet", "NAME", "logdet or squares")
 
     traits = Traits(
         likelihood=True, process_noise=ProcessNoise.ABSORBED, ignored_roles=("diffusion", "variance", "noise")
@@ -145,7 +148,7 @@ class PredictionProblem(Problem):
         self._seen = np.concatenate([record.seen for record in self.records])
         self._counts = self._seen.sum(axis=0)
         self._moves = np.array([role == "mean" for role in self.system.roles], dtype=bool)
-        self._models: list[tuple[bytes, np.ndarray, Discrete] | None] = [None] * len(self.records)
+        self._models: list[LastResult[tuple[np.ndarray, Discrete]]] = [LastResult() for _ in self.records]
         self._take_readings()
 
     def _take_readings(self) -> None:
@@ -154,16 +157,18 @@ class PredictionProblem(Problem):
 
     def with_readings(self, readings: Sequence[np.ndarray]) -> Self:
         other = super().with_readings(readings)
+        other._models = [copy.copy(one) for one in self._models]
         other._take_readings()
         return other
 
     def discrete(self, k: int, values: np.ndarray, varied: np.ndarray = _NONE) -> Discrete:
         """Experiment k's model, with derivatives in its p[varied]. Changing only the gain costs nothing."""
-        p, known = values[self.records[k].slots], self._models[k]
-        if known is None or known[0] != p.tobytes() or (len(varied) and not np.array_equal(varied, known[1])):
+        p = values[self.records[k].slots]
+        known = self._models[k].find(p)
+        if known is None or (len(varied) and not np.array_equal(varied, known[0])):
             pem_checks.check_zeros(self.system, _zeros(self.system), p, varied)
-            known = self._models[k] = p.tobytes(), varied, self.records[k].sampled(p)(p, varied)
-        return known[2]
+            known = self._models[k].put(p, (varied, self.records[k].sampled(p)(p, varied)))
+        return known[1]
 
     def slopes(self, k: int, values: np.ndarray, free: np.ndarray) -> Iterator[tuple[np.ndarray, Discrete]]:
         """A few at a time: where experiment k's free parameters stand among all free ones, and the derivatives."""
@@ -307,8 +312,12 @@ class PredictionProblem(Problem):
                 allowed = self.mesh.tolerance * np.abs(better).max(axis=0, initial=0.0)
                 if not (np.abs(drive - better) > allowed).any():
                     break
-                self.records[k], self._models[k], self._latest, changed = finer, None, LastResult(), True
+                self.records[k], self._models[k], self._latest, changed = finer, LastResult(), LastResult(), True
         return changed
+
+    @property
+    def remembers(self) -> bool:
+        return any(self._curved)
 
     def finer(self, values: np.ndarray) -> "PredictionProblem | None":
         return PredictionProblem(self.method, self.setup, values, self.mesh.finer()) if any(self._curved) else None
