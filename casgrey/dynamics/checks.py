@@ -94,7 +94,10 @@ def undefined(system: System, experiment: Experiment, p: np.ndarray, x: np.ndarr
 
 def first_fault(s: System, parts: dict[str, ca.SX], point: tuple, slopes: bool) -> tuple[str, str] | None:
     def at(expression: ca.SX) -> np.ndarray:
-        return s.function("part", [expression])(*point).full()
+        try:
+            return s.function("part", [expression])(*point).full()
+        except RuntimeError:  # something that the model calls has failed, such as a root finder
+            return np.full(expression.shape, np.nan)
 
     for slope in (False, True)[: 1 + slopes]:
         for what, part in parts.items():
@@ -119,6 +122,8 @@ def first_fault(s: System, parts: dict[str, ca.SX], point: tuple, slopes: bool) 
             lost = [name for name in unknowns if not np.isfinite(at(s.variables[name])).all()] or unknowns
             if lost:
                 return what, f"no solution for {listing(lost)} was found. Give a nearer guess, or check the equations."
+            if nodes(part, {ca.OP_CALL}):
+                return what, "a function that it calls fails there. Start from values at which it succeeds."
             return what, "check the values of its parameters."
     return None
 

@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 __all__ = ["ROUGH", "by_likelihood", "by_program", "descend", "solve"]
 
 _ROUNDS = 12  # of a descent and a probe. Each settles at least one parameter, and usually all.
+_STAGE = 30  # iterations, besides some for each parameter, after which the coordinates are renewed
+_CREEPING = 0.02  # in log L. A whole later stage that gains less ends the descent: no test could see the difference.
+_CHECK = 3  # iterations, to see that a descent which was creeping still is
 _PROGRAMS = 4  # solved in a row, each on the mesh that suits the optimum of the one before
 _PROGRAM_TOLERANCE = 1e-6  # in log L: about what a program's own tolerance leaves
 
@@ -37,7 +40,7 @@ def solve(problem: "Problem", start: Solution, tolerance: float) -> Solution:
                 break
             if not solution.converged and solution.objective > problem.rival + 1 and goal > tolerance:
                 break
-            probed = probe(problem, solution)
+            probed = solution if solution.creeping else probe(problem, solution)
             if probed is solution and goal == tolerance:
                 return solution
             goal = tolerance if probed.objective > solution.objective - ROUGH else max(tolerance, ROUGH)
@@ -53,9 +56,21 @@ def descend(problem: "Problem", start: Solution, tolerance: float, limit: int) -
         return replace(start, objective=value, converged=bool(np.isfinite(value)))
     if problem.setup.options.solver == "ipopt":
         return problem.descend_by_ipopt(start, tolerance, limit)
-    outcome = scoring.minimise(surface, surface.z, tolerance, limit, surface.known_curvature(), problem.rival)
     solver = start.solver if "scoring" in start.solver else f"{start.solver}+scoring".lstrip("+")
-    return _reached(surface, start, outcome, tolerance, solver)
+    stage, straight = (_CHECK, True) if start.creeping else (_STAGE + 2 * len(surface.z), False)
+    while True:
+        steps, before = min(stage, limit), surface.accurate_value(surface.z) if straight else np.inf
+        outcome = scoring.minimise(surface, surface.z, tolerance, steps, surface.known_curvature(), problem.rival)
+        reached, limit = _reached(surface, start, outcome, tolerance, solver), limit - outcome.iterations
+        if reached.converged or outcome.iterations < stage:
+            return reached
+        if (gained := before - outcome.value) < _CREEPING:
+            return replace(reached, converged=True, creeping=start.creeping or gained > ROUGH)
+        if limit <= 0:
+            return reached
+        # A descent that takes so long is following a valley. Go on in coordinates that do not bend it.
+        start, stage, straight = replace(reached, curvature=None), _STAGE + len(surface.z), True
+        surface = _moving(problem, start, straight)
 
 
 def by_likelihood(problem: "Problem", start: Solution, tolerance: float, limit: int) -> Solution:
@@ -101,10 +116,11 @@ def _reached(surface: Objective, start: Solution, outcome: scoring.Outcome, tole
         converged=bool(outcome.remaining < max(10 * tolerance, ROUGH)),
         iterations=start.iterations + outcome.iterations,
         solver=solver,
+        creeping=False,
     )
 
 
-def _moving(problem: "Problem", start: Solution) -> Objective:
+def _moving(problem: "Problem", start: Solution, straight: bool = False) -> Objective:
     """The objective with the parameters at zero held there: only `probe` can tell whether they should leave."""
-    surface = Objective(problem, start)
+    surface = Objective(problem, start, straight)
     return surface.holding(surface.positive & (surface.z == 0))

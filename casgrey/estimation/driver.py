@@ -13,7 +13,7 @@ from casgrey.estimation import evidence, multistart, refinement, search, short_r
 from casgrey.estimation.choice import Choice
 from casgrey.estimation.method import Method
 from casgrey.estimation.objective import evaluate
-from casgrey.estimation.problem import Problem
+from casgrey.estimation.problem import Problem, rebuild
 from casgrey.estimation.result import Fit
 from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import FitWarning, Solution
@@ -153,6 +153,13 @@ def conclude(
         checked = replace(checked, converged=False)
         message = "The search found an optimum, but the model cannot be integrated accurately enough to confirm it."
         doubts.insert(0, FitWarning("not_converged", names, message))
+    if checked.converged and checked.creeping:
+        message = (
+            "The search ended in a long and nearly level valley, where dozens of steps gained under 0.02 in log L. "
+            "It may be somewhat higher far along it. The model has more freedom than the data can use: fix what you "
+            "know, such as initial states, or add priors."
+        )
+        doubts.append(FitWarning("valley", (), message))
     doubts += broken_conditions(problem, values)
     doubts += short_runs.warnings(problem.setup, problem.method, checked.free)
     return Fit._of(problem, checked, covariance, (*doubts, *warnings), time.perf_counter() - began)
@@ -175,6 +182,9 @@ def _unfinished(
     """The Fit at the best point so far. Away from an optimum, standard errors would mean nothing."""
     solver = "ipopt" if problem.setup.options.solver == "ipopt" else "scoring"
     start = replace(start, converged=False, iterations=seen.steps, curvature=None, solver=solver)
+    for sighting in seen:
+        if sighting.kind is type(problem) and sighting.mesh != problem.mesh:  # the search had gone on to a finer one
+            problem = rebuild(problem.method, problem.setup, sighting.values, sighting.mesh)
     points = [replace(start, values=sighting.values) for sighting in seen] or [start]
     best = min((replace(point, objective=evaluate(problem, point)) for point in points), key=lambda one: one.objective)
     problem.adapt(best.values)

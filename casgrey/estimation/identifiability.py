@@ -105,7 +105,9 @@ class Examiner:
             return float(np.nan_to_num(problem.value(values) + np.sum((W @ values - b) ** 2) / 2, nan=np.inf))
 
         start = replace(self._optimum, values=min(map(surface.values, starts), key=objective), free=free)
-        found = descent.descend(problem, replace(start, iterations=0, curvature=None), _LEVEL / 10, _REFIT_ITERATIONS)
+        found = descent.descend(
+            problem, replace(start, iterations=0, curvature=None, creeping=False), _LEVEL / 10, _REFIT_ITERATIONS
+        )
         self._budget -= found.iterations + 1
         z, rise = surface.coordinates(found.values[surface.free]), objective(found.values) - self._optimum.objective
         if rise < -2 * _LEVEL:

@@ -48,7 +48,7 @@ def best_of(problem: Problem, start: Solution, best: Solution, count: int, seed:
     def keep(number: int, result: Solution | Failure) -> None:
         found[number] = result
         if isinstance(result, Solution):  # at once, so that Ctrl-C does not lose it
-            sightings.add(type(problem), result.objective, result.values)
+            sightings.add(type(problem), problem.mesh, result.objective, result.values)
 
     run(job, range(count), keep, workers=workers, count=count, title="Starts")
     deadline.check()

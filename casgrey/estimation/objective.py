@@ -24,9 +24,13 @@ class Objective:
     A `positive` parameter has a tiny unit, so that it moves by factors and can still reach zero. A parameter that is
     already a logarithm has a large unit and stretch, so that it moves as it is. `z`, `lower` and `upper` are the
     coordinates of the start and of the bounds.
+
+    With `straight`, signed parameters move linearly at any size. That is slower over a long way, but it does not bend
+    the straight valleys that initial states and gains make.
     """
 
-    def __init__(self, problem: "Problem", start: Solution) -> None:
+    def __init__(self, problem: "Problem", start: Solution, straight: bool = False) -> None:
+        self.straight = straight
         self.problem, self.start, self.free, self.jointly = problem, start, start.free, problem.jointly
         table, free = problem.parameters, start.free
         values, typical, logarithm = start.values[free], start.typical[free], table.logarithms[free]
@@ -43,6 +47,10 @@ class Objective:
         # A predictor's gains lie along narrow valleys, which sinh would bend.
         self.unit = np.where(is_gain, _STRAIGHT * typical, self.unit)
         self.stretch = np.where(logarithm | is_gain, _STRAIGHT, 1.0)
+        if straight:
+            signed = ~self.positive & ~logarithm & ~is_gain
+            self.unit[signed] = _STRAIGHT * np.maximum(self.unit, np.abs(values))[signed]
+            self.stretch[signed] = _STRAIGHT
         if is_moment.any():
             self.unit[is_moment] = _STRAIGHT * np.abs(values[is_moment])
             self.stretch[is_moment] = self.unit[is_moment] / (0.3 * problem.duration)
@@ -55,7 +63,7 @@ class Objective:
             return self
         free = self.free.copy()
         free[free] = ~held
-        other = Objective(self.problem, replace(self.start, free=free))
+        other = Objective(self.problem, replace(self.start, free=free), self.straight)
         other._W, other._b = self._W, self._b
         return other
 
@@ -94,7 +102,7 @@ class Objective:
         return self.value(z)
 
     def accept(self, z: np.ndarray, value: float) -> None:
-        sightings.add(type(self.problem), value, self.values(z))
+        sightings.add(type(self.problem), self.problem.mesh, value, self.values(z))
         progress.step(value)
 
     def gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:

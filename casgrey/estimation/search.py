@@ -84,7 +84,7 @@ def _first_descent(problem: Problem, start: Solution) -> tuple[Solution, np.ndar
 
 def attempt(problem: Problem, start: Solution, values: np.ndarray) -> Solution:
     """A rough optimum from `values`, with the free parameters and magnitudes of `start`."""
-    start = replace(start, values=values, objective=np.inf, converged=False)
+    start = replace(start, values=values, objective=np.inf, converged=False, creeping=False)
     problem.adapt(values)
     if not np.isfinite(problem.value(values)):
         return start

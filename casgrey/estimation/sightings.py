@@ -7,8 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from casgrey.dynamics.mesh import Mesh
+
 
 class Sighting(NamedTuple):
+    kind: type  # of the criterion
+    mesh: Mesh
     objective: float
     values: np.ndarray
 
@@ -20,10 +24,10 @@ class Sightings:
         self._best: dict[type, Sighting] = {}
         self.steps = 0
 
-    def add(self, kind: type, objective: float, values: np.ndarray) -> None:
+    def add(self, sighting: Sighting) -> None:
         self.steps += 1
-        if kind not in self._best or objective < self._best[kind].objective:
-            self._best[kind] = Sighting(objective, values)
+        if sighting.kind not in self._best or sighting.objective < self._best[sighting.kind].objective:
+            self._best[sighting.kind] = sighting
 
     def __iter__(self) -> Iterator[Sighting]:
         return iter(list(self._best.values()))
@@ -43,10 +47,10 @@ def recording() -> Iterator[Sightings]:
         _current.reset(token)
 
 
-def add(kind: type, objective: float, values: np.ndarray) -> None:
+def add(kind: type, mesh: Mesh, objective: float, values: np.ndarray) -> None:
     """Take note of a point at which a criterion of this `kind` was accurate."""
     if (sightings := _current.get()) is not None:
-        sightings.add(kind, objective, values)
+        sightings.add(Sighting(kind, mesh, objective, values))
 
 
 def so_far() -> list[Sighting]:

@@ -11,6 +11,8 @@ class Solution:
 
     `objective` is the criterion with the priors. `curvature` (all, all) estimates its Hessian where known, and is NaN
     elsewhere: it speeds up a later search from here. `solver` names those that led here, as `Fit.solver` does.
+
+    One that is `creeping` counts as converged, although a nearly level valley leads on from it.
     """
 
     values: np.ndarray
@@ -21,6 +23,7 @@ class Solution:
     iterations: int = 0
     curvature: np.ndarray | None = None
     solver: str = ""
+    creeping: bool = False
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,7 @@ def assess(problem: "Problem", solution: Solution) -> tuple[Solution, np.ndarray
     g, H = _hessian(surface, kept, information.diagonal()) if problem.smooth else (None, information)
     if _inverse(H) is None:
         H = information
-    if g is not None:
+    if g is not None and not solution.creeping:
         solution = _after_newton_step(surface, solution, kept, g, H)
     if not groups and _inverse(H) is not None:
         solution = replace(solution, curvature=surface.solution(surface.z, solution.objective, H).curvature)
@@ -55,7 +55,7 @@ def assess(problem: "Problem", solution: Solution) -> tuple[Solution, np.ndarray
         else:
             in_z += spread
     examiner.check_vague(np.nan_to_num(in_z))
-    if examiner.better is not None:
+    if examiner.better is not None and not solution.creeping:
         solution = replace(solution, values=examiner.better, converged=False, curvature=None)
 
     slope = surface.slope(surface.z)

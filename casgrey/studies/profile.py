@@ -192,7 +192,7 @@ class Profile(Study):
         for share in {0.0, (z - near.z) / (other.z - near.z) if other is not near else 0.0}:
             coordinates = here + share * (there - here)
             coordinates[self._place] = z
-            starts.append(replace(near.solution, values=surface.values(coordinates)))
+            starts.append(replace(near.solution, values=surface.values(coordinates), creeping=False))
         value = starts[0].values[self._index]
         problem = _pinned(self._problem, self._index, value)
         start = min(starts, key=lambda start: (objective := Objective(problem, start)).value(objective.z))

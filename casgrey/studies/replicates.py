@@ -51,7 +51,7 @@ class Replicates:
 
     def _refit(self, problem: Problem) -> dict[str, Any] | Failure:
         start = record_of(self.fit).solution
-        solution = problem.solve(replace(start, solver=""), _TOLERANCE)
+        solution = problem.solve(replace(start, solver="", creeping=False), _TOLERANCE)
         if not solution.converged:
             solution = problem.solve(search.better(solution, search.explore(problem, start)), _TOLERANCE)
         if not solution.converged:

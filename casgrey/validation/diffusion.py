@@ -147,7 +147,7 @@ def _nested(
 
 
 def _without(problem: Problem, full: Solution, mask: np.ndarray, silent: np.ndarray) -> Solution:
-    start = replace(full, values=np.where(mask, silent, full.values), free=full.free & ~mask)
+    start = replace(full, values=np.where(mask, silent, full.values), free=full.free & ~mask, creeping=False)
     if abs(problem.value(start.values) - problem.value(full.values)) < _TOLERANCE:
         return replace(start, objective=full.objective - _prior(problem.parameters, full, mask))
     return problem.solve(guesses.level_noise(problem, replace(start, curvature=None)), _TOLERANCE)

@@ -6,7 +6,8 @@ import simulated
 from scipy.stats import chi2
 
 import casgrey as cg
-from casgrey.studies import candidates, ratio
+from casgrey.estimation import ratio
+from casgrey.studies import candidates
 
 
 @pytest.mark.parametrize("method", ["ml", "oe"])
