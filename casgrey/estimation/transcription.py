@@ -23,6 +23,7 @@ from casgrey.estimation.objective import Objective
 from casgrey.estimation.problem import Problem
 from casgrey.estimation.solution import Solution
 from casgrey.numerics.gaussian import deviance
+from casgrey.numerics.kernel import Kernel
 from casgrey.numerics.nlp import Block, Optimum, Program
 
 _REACH = np.log(1e4)  # how far a parameter may move from the data's start, so that none is lost at zero or infinity
@@ -120,18 +121,13 @@ class Transcription:
     def _add_piece(self, piece: Piece) -> None:
         s, grid = self._problem.system, piece.grid
         z, p, own = self._parameters(self._problem.parameters.slots[piece.k])
-        scale = np.maximum(np.ptp(piece.guess, axis=0), 0.1 * np.abs(piece.guess).max(axis=0))
-        scale[scale == 0] = 1.0
+        scale = self._scale(piece)
         points = self._variables(piece.guess / scale)
         self._points.append((points, scale))
         self._add_elements(grid, points, scale, z, p, own)
 
-        run, x, y, level = (
-            self._problem.experiments[piece.k],
-            ca.SX.sym("x", s.nx),
-            ca.SX.sym("y", s.ny),
-            ca.SX.sym("l"),
-        )
+        run = self._problem.experiments[piece.k]
+        x, y, level = ca.SX.sym("x", s.nx), ca.SX.sym("y", s.ny), ca.SX.sym("log_variance")
         nodes, cost, floor = points[:: self._form.degree], self._form.cost, self._problem.floor
         e, d = errors(s, cost is not Cost.COMMON_VARIANCE)(x * scale, s.u, s.t, p, y, floor)
         if cost is Cost.COMMON_VARIANCE:
@@ -144,6 +140,18 @@ class Transcription:
         if self._form.anchored:
             beginning = x - initial_state(s)(grid.u0[0], grid.t[0], p) / scale
             self._add(ca.veccat(z, x), _NOTHING, 0, beginning, _places(own, nodes[:1]), np.zeros(0))
+
+    def _scale(self, piece: Piece) -> np.ndarray:
+        """(nx,): how far each state moves. The guess of an unmeasured one may be level, but its drift is not."""
+        s, grid, nodes = self._problem.system, piece.grid, piece.guess[:: self._form.degree]
+        p = self.surface.start.values[self._problem.parameters.slots[piece.k]]
+        parts = [ca.densify(s.f), ca.densify(ca.diag(s.A))]
+        kernel = s.built("drift and decay", lambda: Kernel(s.function("drift_and_decay", parts)))
+        f, decay = kernel(grid.n, nodes, grid.u0, grid.t[:, None], p)
+        moves = np.nan_to_num(np.abs(f) * grid.h[:, None] / (1 + np.abs(decay) * grid.h[:, None]), posinf=0.0)
+        sizes = [np.ptp(piece.guess, axis=0), 0.1 * np.abs(piece.guess).max(axis=0), moves.mean(axis=0)]
+        scale = np.max(sizes, axis=0)
+        return np.where(scale > 0, scale, 1.0)
 
     def _add_elements(
         self, grid: Grid, points: np.ndarray, scale: np.ndarray, z: ca.SX, p: ca.SX, own: np.ndarray

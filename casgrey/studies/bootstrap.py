@@ -38,6 +38,7 @@ class Bootstrap(Study):
     seed: int
     samples: pd.DataFrame
     failures: dict[int, str]
+    _corrected: bool = True  # see `Replicates`
 
     @property
     def bias(self) -> pd.Series:
@@ -97,6 +98,10 @@ class Bootstrap(Study):
         if names := self.samples.columns[self.bias.abs() > self.stderr * (0.5 + 3 / np.sqrt(max(good, 1)))].tolist():
             message = f"The bias of {listing(names)} is over half the standard error, and shifts the interval too."
             warn("bias", names, f"{message} Compare it with the profile likelihood's.")
+        record = record_of(self.fit)
+        if not self._corrected and record.setup.parameters.prior(record.solution.free)[1].size:
+            message = "Every replicate has the same priors, so the intervals show only the scatter due to the data."
+            warn("prior", (), f"{message} This journal is from version 0.1. A new one draws the priors too.")
         if outputs := correlated(self.fit):
             message = f"The residuals of {listing(outputs)} are autocorrelated, and those of the replicates are not"
             warn("correlated", (), f"{message}, so the intervals are likely too narrow. Improve the model first.")
@@ -158,13 +163,16 @@ def bootstrap(
 
     with journal.opened(out, "bootstrap", identity) as kept:
         origin = _origin(fit, kept)
+        corrected = "corrected" in kept.found or "seed" not in kept.found
+        if corrected:
+            kept.note("corrected", lambda: True)
         seed = kept.seed(seed)
         if n > kept.found.get("n", 0):
             kept.add("n", n)
-        job = Replicates(replace(origin, _record=replace(record_of(origin), setup=record_of(fit).setup)), kind, seed)
-        finished = {
-            number: entry for number, entry in entries.numbered(kept.found, "replicate ", n) if job.holds(entry)
-        }
+        job = Replicates(
+            replace(origin, _record=replace(record_of(origin), setup=record_of(fit).setup)), kind, seed, corrected
+        )
+        finished = _finished(kept.found, n)
 
         def keep(number: int, result: Any) -> None:
             finished[number] = entries.entry(result)
@@ -172,15 +180,17 @@ def bootstrap(
 
         todo = (number for number in range(n) if number not in finished)
         run(job, todo, keep, workers=workers, count=n - len(finished), done=len(finished), title="Bootstrap")
-    result = _collected(fit, n, kind, seed, finished)
+    result = _collected(fit, n, kind, seed, finished, corrected)
     journal.export(out, lambda: result.samples)
     return result
 
 
 def from_journal(identity: dict[str, Any], found: dict[str, Any]) -> Bootstrap:
     n = check_count(found["n"])
-    finished = {number: one for number, one in entries.numbered(found, "replicate ", n) if not entries.pending(one)}
-    return _collected(stored_fit.from_plain(found["fit"]), n, identity["kind"], found["seed"], finished)
+    finished = _finished(found, n)
+    return _collected(
+        stored_fit.from_plain(found["fit"]), n, identity["kind"], found["seed"], finished, "corrected" in found
+    )
 
 
 def _origin(fit: Fit, kept: journal.Journal) -> Fit:
@@ -195,11 +205,14 @@ def _origin(fit: Fit, kept: journal.Journal) -> Fit:
     return first
 
 
-def _collected(fit: Fit, n: int, kind: str, seed: int, finished: dict[int, Any]) -> Bootstrap:
+def _collected(fit: Fit, n: int, kind: str, seed: int, finished: dict[int, Any], corrected: bool) -> Bootstrap:
     names = record_of(fit).free_names
     failures = {number: str(entry["failure"]) for number, entry in sorted(finished.items()) if "failure" in entry}
     good = sorted(finished.keys() - failures.keys())
     params = results.floats([finished[number]["params"] for number in good]).reshape(len(good), len(names))
-    return Bootstrap(
-        fit, n, kind, seed, pd.DataFrame(params, pd.Index(good, dtype=int, name="replicate"), names), failures
-    )
+    samples = pd.DataFrame(params, pd.Index(good, dtype=int, name="replicate"), names)
+    return Bootstrap(fit, n, kind, seed, samples, failures, corrected)
+
+
+def _finished(found: dict[str, Any], n: int) -> dict[int, Any]:
+    return {number: one for number, one in entries.numbered(found, "replicate ", n) if not entries.pending(one)}

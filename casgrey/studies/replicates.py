@@ -1,6 +1,5 @@
 """One replicate of a bootstrap: draw a data set from a fit, and refit it."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -33,6 +32,7 @@ class Replicates:
     fit: Fit
     kind: str
     seed: int
+    corrected: bool  # false in a study that version 0.1 began, which must go on as it began
 
     def __call__(self, number: int) -> dict[str, Any] | Failure:
         problem, start = self._problem, record_of(self.fit).solution
@@ -45,10 +45,6 @@ class Replicates:
             problem.use_parameters(problem.parameters.with_drawn_priors(start.values, rng))
         return entries.within(problem.setup.options.time_limit, lambda: self._refit(problem))
 
-    def holds(self, entry: Mapping[str, Any]) -> bool:
-        """Whether a journal's entry is finished, and was drawn as these are. Version 0.1 made no such corrections."""
-        return not entries.pending(entry) and ("failure" in entry or entry.get("corrected", False) == self._corrected)
-
     def _refit(self, problem: Problem) -> dict[str, Any] | Failure:
         start = record_of(self.fit).solution
         solution = problem.solve(replace(start, solver="", creeping=False), _TOLERANCE)
@@ -56,7 +52,7 @@ class Replicates:
             solution = problem.solve(search.better(solution, search.explore(problem, start)), _TOLERANCE)
         if not solution.converged:
             return Failure("The refit did not converge.")
-        return {"params": solution.values[start.free], **({"corrected": True} if self._corrected else {})}
+        return {"params": solution.values[start.free]}
 
     def _sample(self, rng: np.random.Generator) -> list[np.ndarray]:
         problem, values = self._problem, record_of(self.fit).solution.values
@@ -78,17 +74,12 @@ class Replicates:
 
     @cached_property
     def _factor(self) -> float:
-        return record_of(self.fit).variance_factor
+        return record_of(self.fit).variance_factor if self.corrected else 1.0
 
     @cached_property
     def _has_priors(self) -> bool:
         record = record_of(self.fit)
-        return bool(record.setup.parameters.prior(record.solution.free)[1].size)
-
-    @cached_property
-    def _corrected(self) -> bool:
-        diffuse = self._problem.diffuse_start
-        return self._has_priors or diffuse or (self._factor != 1 and self.kind != "residual")
+        return self.corrected and bool(record.setup.parameters.prior(record.solution.free)[1].size)
 
     @cached_property
     def _problem(self) -> Problem:

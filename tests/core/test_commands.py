@@ -119,5 +119,5 @@ def test_ctrl_c_stops_the_search_and_ipopt(stage):
         time.sleep(0.02)
         run.send_signal(signal.SIGINT)
         out, err = run.communicate()
-    assert run.returncode == 130 and not out
+    assert run.returncode == 130 and out.startswith("NOT CONVERGED: UNFINISHED")
     assert err.endswith("interrupted\n") and "Traceback" not in err

@@ -272,7 +272,7 @@ def test_bad_data(frame, change, message):
         ({"fixed": {"tau": "three"}}, "must be a finite number"),
         ({"fixed": {"tau": 0}}, r"der\(x\) is not finite.*tau = 0"),
         ({"free": ["tau"], "fixed": {"tau": 1}}, "both free and fixed"),
-        ({"method": "ukf"}, "no method 'ukf'"),
+        ({"method": "pf"}, "no method 'pf'"),
         ({"outputs": ["z"]}, "no variable 'z'"),
         ({"starts": 0}, "starts must be"),
     ],

@@ -45,12 +45,11 @@ def doubts(problem: "FilterProblem", solution: Solution, covariance: np.ndarray)
     names = np.array(problem.parameters.named(surface.free))[shifts > _BIASED].tolist()
     if not names:
         return []
-    linearised = problem.settings.approximation == LINEARISED
-    other, remedy = ("UKF", "Fit by the UKF too") if linearised else ("EKF", "The UKF is likely the nearer")
+    other = "UKF" if problem.settings.approximation == LINEARISED else "EKF"
     message = (
         f"The model is too nonlinear across the state's uncertainty for a Kalman filter to be trusted: the {other} "
-        f"would move {listing(names)} by up to {shifts.max():.2g} standard errors. {remedy}. Measure the bias with "
-        "the bootstrap, or sample more often."
+        f"would move {listing(names)} by up to {shifts.max():.2g} standard errors. Both may be biased. "
+        "Measure the bias with the bootstrap, or sample more often."
     )
     return [FitWarning("linearisation", tuple(names), message)]
 
