@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 _FILE_OPTIONS = ("names", "separator", "encoding", "skip_lines", "sheet", "decimal", "date_format")
 _TABLE_OPTIONS = (
     *("time", "time_unit", "time_step", "date_format", "timezone", "origin"),
-    *("hold", "decimal", "missing", "sort", "repeated", "fill_gaps"),
+    *("hold", "decimal", "missing", "sort", "repeated", "fill_gaps", "tag", "value"),
 )
 
 
@@ -23,11 +23,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--rename", **several, metavar="COLUMN=NAME", help="give a column the model's name")
     add("--constant", **several, metavar="NAME=VALUE", help="an input that was constant and not logged")
     add("--missing", **several, metavar="VALUE", help="numbers or words that mean 'no reading', such as -999")
+    add("--tag", metavar="COLUMN", help="with one row for each reading: the column that names the signal")
+    add("--value", metavar="COLUMN", help="with one row for each reading: the column that holds it")
     add("--hold", choices=["zero", "linear"], default="zero", help="how inputs vary between rows (default: zero)")
     add("--fill-gaps", action="store_true", help="let the hold bridge missing values of an input")
 
     add = parser.add_argument_group("the data: time").add_argument
-    add("--time", action="append", metavar="COLUMN", help="the time column; give it twice for a date and a clock")
+    add(
+        "--time",
+        action="append",
+        metavar="COLUMN",
+        help="the time column; repeat it for a date and a clock, or year, month ...",
+    )
     add("--time-unit", metavar="UNIT", help="the model's unit of time: ms, s (default), min, h, d, ...")
     add("--time-step", type=float, metavar="STEP", help="the interval between rows, where there is no time column")
     add("--date-format", metavar="FORMAT", help="dmy, mdy, ymd, excel, unix, or such as '%%d.%%m.%%Y %%H:%%M'")
@@ -42,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--merge", action="store_true", help="the files are one experiment, such as its inputs and its outputs")
     add("--split", metavar="COLUMN", help="make one experiment for each value in this column")
     add("--names", nargs="+", metavar="NAME", help="the columns' names, for a file without a header")
-    add("--sheet", metavar="NAME", help="the sheet, CombiTimeTable table or MATLAB variable to read")
+    add("--sheet", metavar="NAME", help="the sheet, table, variable, group or archived file to read")
     add("--separator", metavar="SIGN", help="one character, tab or space (default: detected)")
     add("--decimal", choices=[".", ","], metavar="SIGN", help="the decimal mark, . or , (default: detected)")
     add("--encoding", metavar="NAME", help="such as cp1250 (default: detected)")
@@ -52,7 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def read(paths: Sequence[str], args: argparse.Namespace) -> "dict[str, Data]":
     """The experiments in the files, by name."""
     # Imported here so that --help does not wait for pandas.
-    from casgrey.data import labels
+    from casgrey.data import labels, long_format
     from casgrey.data.reading import interpret, read_table
     from casgrey.data.signals import experiments
 
@@ -63,7 +70,10 @@ def read(paths: Sequence[str], args: argparse.Namespace) -> "dict[str, Data]":
 
     # A renaming need only suit one of the files. One that suits none is passed on, to be refused.
     rename = _pairs(args.rename, "--rename", "COLUMN=NAME")
-    suited = [labels.match(rename, [*table.columns, *table.unusable]) for table in tables]
+    wide = [
+        long_format.widened(table, args.tag, args.value) if rename and not args.split else table for table in tables
+    ]
+    suited = [labels.match(rename, [*table.columns, *table.unusable]) for table in wide]
     unsuited = set(rename).difference(*suited)
     options = {key: getattr(args, key) for key in _TABLE_OPTIONS}
     constants = _pairs(args.constant, "--constant", "NAME=VALUE")

@@ -1,5 +1,6 @@
 """Cells to numbers: decimal marks, thousands separators, missing values and stray words."""
 
+import copy
 import math
 import re
 import unicodedata
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from casgrey.data.labels import SWITCHES
 from casgrey.data.raw import RawTable, excerpt, warn
 from casgrey.errors import DataError
 
@@ -36,7 +38,7 @@ MISSING = frozenset(
     | {"null", "none", "nil", "missing", "<na>", "\\n", "#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#null!"}
     | {"1.#qnan", "-1.#qnan", "1.#ind", "-1.#ind", "nan(ind)", "-nan(ind)"}
 )
-_SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0, "yes": 1.0, "no": 0.0}
+_MOST_WORDS = 4  # that a message offers to declare as missing
 _EXPONENT = r"(?:[eEdD][-+]?\d+)?"
 _NUMBER = {
     mark: re.compile(
@@ -71,7 +73,7 @@ def is_number(text: str) -> bool:
 def _number(text: str, mark: str) -> float | None:
     if _NUMBER[mark].fullmatch(text):
         return float(text.translate(_PLAIN[mark]))
-    return float(text) if text.lower().lstrip("+-") in ("inf", "infinity") and text[1] not in "+-" else None
+    return float(text) if text.lower().lstrip("+-") in ("inf", "infinity") and text[1:2] not in "+-" else None
 
 
 def proven_mark(texts: Iterable[str]) -> str | None:
@@ -108,6 +110,12 @@ class NumberReader:
         sentinels = [_number(clean(str(value)), proven_mark([str(value)]) or ".") for value in listed]
         self._sentinels = [value for value in sentinels if value is not None]
         self._cache: dict[str, _Texts] = {}
+
+    def of(self, table: RawTable) -> "NumberReader":
+        """With the same settings, for another `table`."""
+        other = copy.copy(self)
+        other._table, other._cache = table, {}
+        return other
 
     def _texts(self, name: str) -> _Texts:
         if name not in self._cache:
@@ -154,12 +162,13 @@ class NumberReader:
             return np.full(len(column), np.nan), np.flatnonzero(column.notna())
         cells = self._texts(name)
         texts = ["" if text.lower() in self._words else text for text in cells.texts]
-        if all(not text or text.lower() in _SWITCHES for text in texts):
-            parsed = [_SWITCHES.get(text.lower(), math.nan) for text in texts]
+        switches = np.array([text.lower() in SWITCHES for text in texts] + [False])[cells.codes].sum()
+        if 2 * switches >= np.array([*map(bool, texts), False])[cells.codes].sum():  # or it is all blank
+            parsed = [SWITCHES.get(text.lower(), _number(text, ".")) if text else math.nan for text in texts]
         else:
             texts = _without_common_unit(texts)
             mark = self._mark(name, texts)
-            parsed = [_number(text, mark) if text else math.nan for text in texts]  # type: ignore[misc]
+            parsed = [_number(text, mark) if text else math.nan for text in texts]
         stray = np.array([value is None for value in parsed] + [False])
         values = np.array([*parsed, math.nan], dtype=float)
         values[list(cells.numbers)] = list(cells.numbers.values())
@@ -174,9 +183,11 @@ class NumberReader:
             return values, None
         cell, place = excerpt(self._table.columns[name].iloc[stray[0]]), self._table.at(stray[0])
         more = f" (and {len(stray) - 1} more such cells)" if len(stray) > 1 else ""
+        words = pd.unique(self._table.columns[name].iloc[stray[:1000]].astype(str))
+        listed = ", ".join(map(excerpt, words)) if len(words) <= _MOST_WORDS else cell
         fault = (
             f"Column '{name}' has {cell}, which is not a number, in {place}{more}. "
-            f"Correct it, or declare it a missing value with missing=[{cell}] (--missing)."
+            f"Correct it, or declare it a missing value with missing=[{listed}] (--missing)."
         )
         if len(stray) > np.count_nonzero(~np.isnan(values)):
             return None, fault

@@ -17,6 +17,8 @@ from casgrey.errors import DataError
 
 _HEAD_LINES = 2000
 _LONGEST_LINE = 1_000_000
+_EMPTY = b' \t,;|"\n'  # what an empty row may consist of
+_WRAPPED = re.compile(rb'"((?:[^"]++|"")*+)"[,;\t ]*')
 _BLOCK = 2**18  # bytes; scanning block by block stays within the processor's cache
 _SUMMARY = re.compile(r"(?i)\W*(?:grand|total|sum|gesamt|mean|mittel|average|avg|min|max|median|std|count|rows|end)")
 _ISO_STAMP = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d[:.\d]*Z?")
@@ -33,6 +35,9 @@ def read_delimited(
     parse_iso: bool = False,
 ) -> RawTable:
     """`text` is UTF-8 with plain line feeds. With `parse_iso`, pandas converts ISO stamps while reading."""
+    text = _unwrapped(_without_empty_end(text))
+    leading = len(text) - len(text.lstrip(_EMPTY))
+    skip_lines = max(skip_lines, text.count(b"\n", 0, leading))
     stream = io.BytesIO(text)
     skipped = sum(len(line) for _, line in zip(range(skip_lines), stream, strict=False))
     head = [line.decode().removesuffix("\n") for _, line in zip(range(_HEAD_LINES), stream, strict=False)]
@@ -79,6 +84,7 @@ def read_delimited(
     proven = decimal or cells.proven_mark(cells.clean(row[i]) for row in full for i in body.numeric)
     mark = proven or ("." if separator == "," or (b"." not in text and b"," not in text) else None)
     repeats = [line for line in above if found and layout.fields(line, separator) in (found[1], units) and line.strip()]
+    parse_iso = parse_iso and int(pd.__version__.partition(".")[0]) >= 3  # see `stamps.read_iso`
     iso = [i for i, cell in enumerate(first_row) if parse_iso and i < body.width and _ISO_STAMP.fullmatch(cell)]
     frame, lines = data.parse(mark, repeats, iso)
 
@@ -101,14 +107,37 @@ def read_delimited(
     )
 
 
+def _without_empty_end(text: bytes) -> bytes:
+    """A spreadsheet's export may go on for a million rows of nothing but separators."""
+    if text[-400:].strip(_EMPTY):
+        return text
+    return text[: text.find(b"\n", len(text.rstrip(_EMPTY))) + 1 or len(text)]
+
+
+def _unwrapped(text: bytes) -> bytes:
+    """A spreadsheet that opened the file in a single column saves each row within one pair of quotation marks."""
+    lines = [line for line in text[:4000].split(b"\n")[:20] if line.strip(_EMPTY)]
+    wrapped = [_WRAPPED.fullmatch(line) for line in lines[: max(len(lines) - 1, 2)]]
+    if len(wrapped) < 2 or not all(found and re.search(rb"[,;\t]", found[1]) for found in wrapped):
+        return text
+    if all(cells.is_number(found[1].decode(errors="ignore")) for found in wrapped[1:] if found) and not re.search(
+        rb"[^\W\d],[^\W\d]", lines[0]
+    ):
+        return text  # one column, with decimal commas
+    return b"\n".join(
+        found[1].replace(b'""', b'"') if (found := _WRAPPED.fullmatch(line)) else line for line in text.split(b"\n")
+    )
+
+
 def _sample(text: bytes, start: int) -> list[str]:
     """About a hundred lines from all over the text, comments left out."""
-    if len(text) - start < 20_000:
-        lines = text[start:].split(b"\n")
-    else:
+    lines = []
+    if len(text) - start >= 20_000:
         starts = sorted({text.rfind(b"\n", 0, at) + 1 for at in np.linspace(start, len(text) - 1, 100, dtype=int)})
-        lines = [_line_at(text, at) for at in starts if at >= start]
-    decoded = [line.decode(errors="ignore") for line in lines if line.strip()]
+        lines = [line for at in starts if at >= start and (line := _line_at(text, at)).strip(_EMPTY)]
+    if len(lines) < 70:  # the text is short, or much of it is empty rows or a few long lines
+        lines = [line[:_LONGEST_LINE] for line in text[start:].split(b"\n") if line.strip(_EMPTY)]
+    decoded = [line.decode(errors="ignore") for line in lines]
     decoded = [line for line in decoded if not layout.COMMENT.match(line)]
     return decoded[:: max(1, len(decoded) // 100)]
 
@@ -252,7 +281,7 @@ class _Rows:
         if frame is None or len(frame) != count:
             return None
         if any(frame[i].dtype.kind == "O" for i in (0, self._body.numeric[0])):
-            signs = [sign for sign in (b"#", b"%", b"!", b"`", b"//") if sign[:1] in self._text]
+            signs = [sign for sign in (b"#", b"%", b"!", b"~", b"`", b"//") if sign[:1] in self._text]
             marks = [before + sign for sign in signs for before in (b"\n", b" ")] + [
                 b"\n" + h.encode() for h in headers
             ]

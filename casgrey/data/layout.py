@@ -5,16 +5,19 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 
-from casgrey.data import cells, labels, stamps, timeaxis
+from casgrey.data import cells, labels, stamps
 
 SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
-COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|DIV/0|VALUE!|NUM!)|%|//|!|```)+")
+COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|DIV/0|VALUE!|NUM!)|%|//|!|~|```)+")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%/].*|-|[mkMGµuhc]?(?:s|m|g|W|Wh|J|V|A|Pa|bar|Hz|N|Nm|l|L|m2|m3|m²|m³)|K|C|F|deg ?[CFK]?"
     r"|(?i:units?|sec|seconds|min|h|hours|d|rpm|ppm|rad|psi|celsius|kelvin|watts?|volts?|percent|hh:mm.*|yyyy.*|dd\..*)"
+    r"|(?i:avg|average|smp|sample|min|max|tot|std|inst|mean|sum|wvc|second|amperes?|amps?|deg\w*|float|double|int\d*)"
 )
+_LONGEST_CELL = 200  # characters, which is more than any number or stamp has
+_MANY_ROWS = 20  # of one width, which no heading has
 _VALUE, _WORD, _BLANK = "value", "word", "blank"
 
 
@@ -29,7 +32,7 @@ def fields(line: str, separator: str) -> list[str]:
 
 @lru_cache(maxsize=4096)
 def _kind(cell: str) -> str:
-    cell = cells.clean(cell)
+    cell = cells.clean(cell[:_LONGEST_CELL])
     if cells.is_missing(cell):
         return _BLANK
     if cells.is_number(cell) or cell.lower().lstrip("+-") == "inf" or stamps.kind_of(cell):
@@ -94,6 +97,10 @@ def find_body(rows: Sequence[list[str]]) -> Body | None:
         widths[len(row)] += count if count >= least else 0
     if not widths.total():
         return None
+    # One long line, in which readings ran together, must not outweigh all the others.
+    lines = Counter(len(row) for row, count in counted if count >= least)
+    if max(lines.values()) >= _MANY_ROWS:
+        widths = Counter({width: weight for width, weight in widths.items() if lines[width] > 1})
     width = max(widths, key=lambda width: (widths[width], width))
     typical = [[_kind(cell) for cell in row] for row, count in counted if count >= least and len(row) == width]
     columns = list(zip(*typical, strict=True))
@@ -105,12 +112,16 @@ def find_start(lines: Sequence[str], separator: str, body: Body, *, named: bool)
     """The position of the first row of data among `lines`. `named` says that no header is expected."""
     filled = [i for i, line in enumerate(lines) if line.strip(separator + ' \t"') and not COMMENT.match(line)]
 
+    @cache
     def row(n: int) -> list[str]:
         return fields(lines[filled[n]], separator)
 
+    wordy_above: list[int | None] = [None]  # for each row so far, the last one before it that has no values
+
     def under_header(n: int) -> bool:
-        wordy = next((above for above in map(row, reversed(range(n))) if not body.has_values(above)), None)
-        return wordy is not None and _covers(wordy, body)
+        for k in range(len(wordy_above) - 1, n):
+            wordy_above.append(wordy_above[k] if body.has_values(row(k)) else k)
+        return (wordy := wordy_above[n]) is not None and _covers(row(wordy), body)
 
     def opens_data(n: int) -> bool:
         kinds = body.kinds(row(n))
@@ -138,8 +149,8 @@ def find_start(lines: Sequence[str], separator: str, body: Body, *, named: bool)
 
 
 def _names_time(row: Sequence[str]) -> bool:
-    names = {timeaxis.bare_name(cell).lower() for cell in row}
-    return bool(names & (timeaxis.OTHER_NAMES - {"seconds", "minutes", "hours", "days"} | {"time", "t"}))
+    names = {labels.bare_name(cell).lower() for cell in row}
+    return bool(names & (labels.TIME_NAMES - {"seconds", "minutes", "hours", "days"} | {"time", "t"}))
 
 
 def _covers(row: Sequence[str], body: Body) -> bool:
@@ -149,8 +160,31 @@ def _covers(row: Sequence[str], body: Body) -> bool:
 
 
 def _is_units(row: Sequence[str]) -> bool:
+    """Whether a row holds units, or words such as Avg, and no names."""
     filled = [cell for cell in row if cell]
     return not _names_time(row) and 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) > len(filled)
+
+
+def _annotates(entry: tuple[int, list[str]], named: list[tuple[int, list[str]]], body: Body) -> bool:
+    """Whether a row only says more about the names in an earlier one, in units that are not known as such.
+
+    It then has a unit of time under the time's name, or repeats itself where the names differ.
+    """
+    position, row = entry
+
+    def cells_of(row: list[str]) -> list[str]:
+        return [row[i] if i < len(row) else "" for i in body.numeric]
+
+    own = cells_of(row)
+    for names in (cells_of(above) for at, above in named if position - 3 <= at < position):
+        if not all(names[1:]) or len(set(names)) < len(names) or any(map(cells.is_number, names)):
+            continue
+        is_unit = labels.time_unit_named(own[0]) or re.fullmatch(
+            r"(?i)-|ts|[hdmys]{2,4}[-:./ ].*|\W*(utc|gmt).*", own[0]
+        )
+        if is_unit or (len(set(own)) < len(own) and not _names_time(own[:1])):
+            return True
+    return False
 
 
 def _heading(line: str, separator: str, width: int) -> list[str]:
@@ -170,9 +204,14 @@ def _heading(line: str, separator: str, width: int) -> list[str]:
     return row
 
 
+def _above_is_timed(lines: Sequence[str], position: int, separator: str) -> bool:
+    return any(_names_time(fields(line, separator)) for line in lines[max(position - 2, 0) : position])
+
+
 def find_header(lines: Sequence[str], separator: str, body: Body) -> tuple[int, list[str], list[str]] | None:
     """Among the lines above the data: the header's position, its names, and the units under them, if any."""
     block: list[tuple[int, list[str]]] = []
+    sparse: list[tuple[int, list[str]]] = []
     for position in reversed(range(len(lines))):
         row = [labels.tidy(cell) for cell in _heading(lines[position], separator, body.width)]
         commented = bool(COMMENT.match(lines[position]))
@@ -183,12 +222,20 @@ def find_header(lines: Sequence[str], separator: str, body: Body) -> tuple[int, 
             fits = fits and (body.needed <= len(row) <= body.width + (separator != " ") or _names_time(row))
         if fits:
             block.insert(0, (position, row))
+        elif (
+            len(row) == body.width
+            and any(row)
+            and not any(_names_time(below) for _, below in block)
+            and _above_is_timed(lines, position, separator)
+        ):
+            sparse.append((position, row))  # units that are mostly blank
         elif not commented and any(not _is_units(row) and not COMMENT.match(lines[at]) for at, row in block):
             break
     if not block:
         return None
     named = [entry for entry in block if not _is_units(entry[1])] or block[:1]
     named = [entry for entry in named if not COMMENT.match(lines[entry[0]])] or named
+    named = [entry for entry in named if not _annotates(entry, named, body)]
     timed = [entry for entry in named if _names_time(entry[1])]
     # pandas writes several levels of names, the outermost first, and then the name of the index on a row of its own.
     last = fields(lines[-1], separator)
@@ -196,5 +243,6 @@ def find_header(lines: Sequence[str], separator: str, body: Body) -> tuple[int, 
     position, names = timed[-1] if timed else named[0] if index_name else named[-1]
     if index_name and not timed:
         names = [labels.tidy(index_name), *names[1:]]
-    units = next((row for at, row in block if at > position and _is_units(row)), [])
+    below = [row for at, row in sorted([*block, *sparse]) if at > position]
+    units = next((row for row in below if _is_units(row)), below[0] if below and not index_name else [])
     return position, names, units

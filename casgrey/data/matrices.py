@@ -1,19 +1,23 @@
 """Files of named matrices: MATLAB files, Dymola and OpenModelica results, and CombiTimeTable text."""
 
 import io
+import math
 import re
 import warnings
-from collections import Counter
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from casgrey.data import labels
+from casgrey.data import arrays, labels
+from casgrey.data.containers import too_large
 from casgrey.data.raw import RawTable, Source, excerpt, given_names, named_columns
-from casgrey.errors import DataError, suggestion
+from casgrey.errors import DataError, last_line, suggestion
 
+_COMPRESSED = 15  # the type of a compressed variable
+_PACKED_BLOCK = 2**14  # bytes, which unpack to 17 MB at most
 _DECLARATION = re.compile(r"\s*(char|int|float|double)\s+([\w.]+)\s*\(\s*(\d+)\s*,\s*(\d+)\s*\)\s*(?:#(.*))?")
 
 
@@ -29,65 +33,84 @@ def is_matrix_text(text: bytes) -> bool:
     return bool(re.match(rb"#1\b.*\n(?:\s*#.*\n|\s*\n)*\s*(?:char|int|float|double)\s+[\w.]+\s*\(", text[:100_000]))
 
 
-def read_matlab(raw: bytes, file: str, *, sheet: str | None, names: Sequence[str] | None) -> RawTable:
+def read_matlab(raw: bytes, file: str, *, sheet: str | None, names: Sequence[str] | None, limit: int) -> RawTable:
+    """Up to version 7. Version 7.3 is HDF5."""
     from scipy.io import loadmat
 
-    if raw.startswith(b"MATLAB 7.3"):
-        raise DataError(f"{file} is in MATLAB's HDF5 format. Save it again with save(..., '-v7').")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            if b"Aclass" in raw[:256]:
+            wanted, oversized = _affordable(raw, None if sheet is None else re.split(r"[.\[/]", str(sheet))[0], limit)
+            if b"Aclass" in raw[:256] and not oversized:
                 return _result(_result_matrices(loadmat(io.BytesIO(raw), chars_as_strings=False)), file)
-            content = loadmat(io.BytesIO(raw), simplify_cells=True)
+            content = loadmat(io.BytesIO(raw), simplify_cells=True, variable_names=wanted)
     except DataError:
         raise
     except Exception as error:  # SciPy reports a damaged file in many ways
-        raise DataError(f"{file} is a damaged or incomplete MATLAB file ({error}). Save it again.") from None
+        raise DataError(f"{file} is a damaged or incomplete MATLAB file ({last_line(error)}). Save it again.") from None
 
     variables = {name: value for name, value in content.items() if not name.startswith("__")}
-    if sheet is not None:
-        variables = {sheet: variables[_chosen(sheet, variables, file, "variable")]}
-    if len(variables) == 1 and isinstance(only := next(iter(variables.values())), dict):
-        variables = only
-    arrays = dict(_numeric_arrays(variables))
-    if not arrays:
+    found = dict(_numeric_arrays(variables))
+    if not found and oversized:
+        raise too_large(file, limit)
+    if not found:
         raise DataError(
             f"{file} holds no numeric vectors or matrices. MATLAB's table, timetable and timeseries objects "
             "cannot be read: save their columns as vectors, or use writetable."
         )
-    clocks = [array.size for name, array in arrays.items() if name.lower() in ("time", "tout") or name == "t"]
-    lengths = Counter(max(array.shape) for array in arrays.values())
-    length = clocks[0] if clocks else max(lengths, key=lambda n: (lengths[n] * n, n))
-    columns, unusable = {}, {}
-    for name, array in arrays.items():
-        if length not in array.shape:
-            unusable[name] = (
-                f"'{name}' in {file} has {max(array.shape)} values, not {length}. "
-                "Save it in a file of its own, with its times."
-            )
-        elif array.ndim == 1:
-            columns[name] = array
-        else:
-            columns |= {f"{name}[{i}]": v for i, v in enumerate(array.T if len(array) == length else array, 1)}
-    return RawTable(
-        named_columns(list(columns) if names is None else given_names(names, len(columns), file), columns.values()),
-        np.arange(1, length + 1),
-        Source(file, "MATLAB file"),
-        unusable=unusable,
-        time="tout" if "tout" in columns and names is None else None,
-        headed=names is not None or len(arrays) > 1 or len(columns) == 1,
-    )
+    if sheet is None and len(variables) == 1:
+        sheet = next(iter(variables))
+    chosen = {short: found[name] for name, short in arrays.within(list(found), sheet, file).items()}
+    unusable = {name: str(too_large(f"'{name}' in {file}", limit)) for name in oversized}
+    return arrays.as_table(chosen, Source(file, "MATLAB file"), names, unusable)
+
+
+def _affordable(raw: bytes, only: str | None, limit: int) -> tuple[list[str] | None, list[str]]:
+    """The variables that together stay within the `limit`, smallest first, and the others. None stands for all."""
+    from scipy.io import whosmat
+
+    if not raw.startswith(b"MATLAB"):  # version 4 has no compression
+        return None, []
+    sizes, at, order = [], 128, "little" if raw[126:128] == b"IM" else "big"
+    while at + 8 <= len(raw):
+        kind, length = (int.from_bytes(raw[k : k + 4], order) for k in (at, at + 4))  # type: ignore[arg-type]
+        sizes.append(
+            _unpacked_size(memoryview(raw)[at + 8 : at + 8 + length], limit) if kind == _COMPRESSED else length
+        )
+        at += 8 + length
+    listed = whosmat(io.BytesIO(raw))
+    if only not in [name for name, _, _ in listed]:
+        only = None
+    wanted: list[str] = []
+    oversized: list[str] = []
+    room = limit
+    # MATLAB packs a double that is a small whole number into one byte.
+    for size, name in sorted(
+        (max(size, 8 * math.prod(shape)), name) for size, (name, shape, _) in zip(sizes, listed, strict=False)
+    ):
+        if only in (None, name):
+            room -= size
+            (wanted if room >= 0 else oversized).append(name)
+    return wanted, oversized
+
+
+def _unpacked_size(packed: memoryview, limit: int) -> int:
+    """Counted without keeping it, and no further than the `limit`."""
+    stream, size = zlib.decompressobj(), 0
+    for start in range(0, len(packed), _PACKED_BLOCK):
+        if (size := size + len(stream.decompress(packed[start : start + _PACKED_BLOCK]))) > limit:
+            break
+    return size
 
 
 def _numeric_arrays(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
     for name, value in variables.items():
         if isinstance(value, dict):
             yield from _numeric_arrays(value, f"{prefix}{name}.")
-        elif isinstance(value, list):
+        elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1):
             yield from _numeric_arrays({f"{name}[{i}]": item for i, item in enumerate(value, 1)}, prefix)
         elif isinstance(value, np.ndarray) and value.dtype.kind in "fiub" and value.ndim in (1, 2) and value.size > 1:
-            yield prefix + name, value.astype(float)
+            yield prefix + name, value
 
 
 def _chosen(name: str, known: Mapping[str, Any], file: str, noun: str) -> str:

@@ -1,15 +1,26 @@
 """Put rows in order of time, one row for each time."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from casgrey.data import long_format
 from casgrey.data.raw import RawTable, warn
 from casgrey.data.timeaxis import Axis
 from casgrey.errors import DataError
 
+_SHUFFLED = 0.2  # the share of steps that go backwards in shuffled rows, at the least
 REPEATED = ("first", "last", "mean")
+
+
+class Tidying(NamedTuple):
+    """The arguments of Data that have these names."""
+
+    sort: bool
+    repeated: str | None
+    hold: str
 
 
 def _shown(axis: Axis, row: int) -> str:
@@ -20,6 +31,22 @@ def _split(table: RawTable) -> str:
     return "split= (--split)" if table.source.file else "Data.split(frame, COLUMN)"
 
 
+def _blame_column(table: RawTable, axis: Axis, found: str) -> None:
+    """Refuse with the right remedy, if some column explains the disorder that was `found`."""
+    if (name := long_format.distinguishing(table, axis.times, list(axis.columns))) is not None:
+        raise DataError(f"{found} {long_format.advice(table, name)}")
+
+
+def _is_twelve_hour_clock(axis: Axis, row: int) -> bool:
+    return axis.stamps is not None and (axis.stamps[row - 1].hour, axis.stamps[row].hour) == (12, 1)
+
+
+def _overlaps_much(times: np.ndarray, row: int) -> bool:
+    """Whether the rows from `row` on go over the times of many earlier ones again."""
+    earlier, later = times[:row], times[row:]
+    return min(np.sum(earlier >= later[0]), np.sum(later <= earlier[-1])) > 4
+
+
 def _order(table: RawTable, axis: Axis, sort: bool) -> np.ndarray:
     steps = np.diff(axis.times)
     if (steps <= 0).all() and steps.any():
@@ -27,9 +54,22 @@ def _order(table: RawTable, axis: Axis, sort: bool) -> np.ndarray:
     if (steps < 0).any() and not sort:
         falling = np.median(steps) < 0
         row = int(np.argmax(steps > 0 if falling else steps < 0)) + 1
+        found = f"The times are out of order: {_shown(axis, row)} in {table.at(row)} follows {_shown(axis, row - 1)}."
+        _blame_column(table, axis, found)
+        if _is_twelve_hour_clock(axis, row):
+            raise DataError(f"{found} That is a 12-hour clock without AM and PM. Export it again with a 24-hour clock.")
+        if (
+            np.sum(steps < 0) < _SHUFFLED * len(steps)
+            and not falling
+            and len(steps) > 10
+            and _overlaps_much(axis.times, row)
+        ):
+            raise DataError(
+                f"{found} The time starts again there, so sort=True would mix two records. Name a column that tells "
+                f"them apart with {_split(table)}, or choose another time column with time= (--time)."
+            )
         raise DataError(
-            f"The times are out of order: {_shown(axis, row)} in {table.at(row)} follows {_shown(axis, row - 1)}. "
-            "If the rows are only shuffled, give sort=True (--sort). If a new experiment starts there, "
+            f"{found} If the rows are only shuffled, give sort=True (--sort). If a new experiment starts there, "
             f"name the column that tells them apart with {_split(table)}."
         )
     return np.argsort(axis.times, kind="stable")
@@ -40,12 +80,10 @@ def arrange(
     axis: Axis,
     values: np.ndarray,
     names: Sequence[str],
-    *,
-    sort: bool,
-    repeated: str | None,
-    hold: str,
+    tidying: Tidying,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | slice]:
     """Strictly rising times (n,), their values (n, columns), and the position of each in the table (n,)."""
+    sort, repeated, hold = tidying
     if (axis.times[1:] > axis.times[:-1]).all():
         return axis.times, values, slice(None)
     order = _order(table, axis, sort)
@@ -83,4 +121,5 @@ def arrange(
         if step in (1, 60):
             warn(f"{found} The last was kept. {remedy}.")
             return times, combined, order[starts]
+    _blame_column(table, axis, found)
     raise DataError(f"{found} {remedy}, or if they belong to different experiments, give {_split(table)}.")

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,14 @@ class Source:
         return f"{self.row_word} {number}" + (f" of {self.file}" if self.file else "")
 
 
+class Series(NamedTuple):
+    """The signals of a long table. Each has a column, which is blank in the rows of the others."""
+
+    codes: np.ndarray  # for each row, the number of its signal
+    owners: dict[str, int]  # for each such column, that number
+    shared: list[str]  # the other columns, such as the time and the quality
+
+
 @dataclass(frozen=True)
 class RawTable:
     columns: dict[str, pd.Series]
@@ -49,13 +57,21 @@ class RawTable:
     decimal: str | None = None  # the decimal mark, where the reader knows it
     events: bool = False  # a repeated time is a jump, as simulators write it
     headed: bool = True
+    derived: str | None = None  # a column of times that a reader made, and that is of no use as anything else
+    groups: list[list[str]] = field(default_factory=list)  # columns that share a time, which is the first of each
+    series: Series | None = None
 
     def at(self, position: int | np.integer) -> str:
         return self.source.at(self.rows[position])
 
     def take(self, positions: np.ndarray) -> "RawTable":
         columns = {name: column.iloc[positions] for name, column in self.columns.items()}
-        return replace(self, columns=columns, rows=self.rows[positions])
+        series = self.series and self.series._replace(codes=self.series.codes[positions])
+        return replace(self, columns=columns, rows=self.rows[positions], series=series)
+
+    def unit_of(self, name: str) -> str:
+        """As the column's heading, or a row of units, states it."""
+        return labels.name_and_unit(name)[1] or self.units.get(name, "")
 
     def find(self, name: str, option: str) -> str:
         """The column that the user means by `name`."""
@@ -79,12 +95,19 @@ class RawTable:
             if old in known or name not in self.columns
         }
         columns: dict[str, pd.Series] = {}
+        final: dict[str, str] = {}
         for old, column in self.columns.items():
             name = new.get(old, old)
             if old in new and name in columns and name in {new.get(other) for other in new if other != old}:
                 raise DataError(f"rename (--rename) gives two columns the name '{name}'. Rename only one of them.")
             # The column that the user chose takes the name; one that merely had it steps aside.
-            columns[f"{name}.original" if old not in new and name in new.values() else name] = column
+            final[old] = f"{name}.original" if old not in new and name in new.values() else name
+            columns[final[old]] = column
+        series = self.series and Series(
+            self.series.codes,
+            {final[old]: code for old, code in self.series.owners.items()},
+            [final[old] for old in self.series.shared],
+        )
         return replace(
             self,
             columns=columns,
@@ -92,19 +115,22 @@ class RawTable:
             unusable={new.get(old, old): why for old, why in self.unusable.items()},
             time=self.time and new.get(self.time, self.time),
             index=self.index and new.get(self.index, self.index),
+            derived=self.derived and final[self.derived],
+            groups=[[final[old] for old in group] for group in self.groups],
+            series=series,
         )
 
 
 def named_columns(names: Sequence[str], columns: Iterable[Any]) -> dict[str, pd.Series]:
-    """Columns under unique names. One that repeats an earlier one in both name and content is left out."""
-    first: dict[str, pd.Series] = {}
+    """Columns under unique names. One that repeats the latest of its name, in content too, is left out."""
+    latest: dict[str, pd.Series] = {}
     kept = []
     for number, (name, column) in enumerate(zip(names, columns, strict=True), 1):
         column = column if isinstance(column, pd.Series) else pd.Series(column)
         name = name or f"column{number}"
-        if name not in first or not first[name].equals(column):
+        if name not in latest or not latest[name].equals(column):
             kept.append((name, column))
-        first.setdefault(name, column)
+        latest[name] = column
     return dict(zip(labels.unique([name for name, _ in kept]), (column for _, column in kept), strict=True))
 
 
@@ -115,29 +141,3 @@ def given_names(names: Sequence[str], count: int, source: object) -> list[str]:
             f"names (--names) has {len(names)} names, but {source} has {count} columns. Give one name for each column."
         )
     return [labels.tidy(name) for name in names]
-
-
-def from_frame(frame: Any) -> RawTable:
-    if isinstance(frame, RawTable):
-        return frame
-    if isinstance(frame, pd.Series):
-        frame = frame.to_frame()
-    if not isinstance(frame, pd.DataFrame):
-        raise DataError(
-            f"Data needs a pandas DataFrame, not a {type(frame).__name__}. "
-            "Use pandas.DataFrame(...) for arrays, or read_data(path) for a file."
-        )
-    if frame.index.nlevels > 1:
-        frame = frame.reset_index(allow_duplicates=True)
-    names = [".".join(str(p) for p in name if p != "") if isinstance(name, tuple) else name for name in frame.columns]
-    columns = named_columns([labels.tidy(name) for name in names], (column for _, column in frame.items()))
-    index = None
-    # Unnamed whole numbers are row labels, as left by filtering or slicing, and say nothing of time.
-    if frame.index.name is not None or frame.index.dtype.kind not in "iu":
-        index = "index" if frame.index.name is None else labels.tidy(frame.index.name)
-        index = f"{index}.index" if index in columns else index
-        columns[index] = pd.Series(frame.index)
-    for name, column in columns.items():
-        if isinstance(column.dtype, pd.PeriodDtype):
-            columns[name] = column.dt.to_timestamp()
-    return RawTable(columns, np.arange(len(frame)), index=index)

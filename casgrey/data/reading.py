@@ -1,21 +1,23 @@
 """Read a file of measurements. Its content, not its extension, says what kind it is."""
 
-import gzip
 import inspect
-import io
 import os
-import zlib
+import re
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, overload
 
-from casgrey.data import matrices
+from casgrey.data import containers, instruments, matrices
 from casgrey.data.decoding import normalised
 from casgrey.data.delimited import read_delimited
+from casgrey.data.hdf5 import is_hdf5, read_hdf5
 from casgrey.data.layout import SEPARATORS
+from casgrey.data.parquet import is_parquet, read_parquet
 from casgrey.data.raw import RawTable, Source
 from casgrey.data.table import Data, check_choice
-from casgrey.data.workbook import read_workbook
+from casgrey.data.workbook import is_workbook, read_workbook
 from casgrey.errors import DataError, suggestion
 
 SIZE_LIMIT = 500_000_000  # bytes. Reading takes several times the file's size in memory.
@@ -36,20 +38,20 @@ def read_data(
     split: str | None = None,
     **options: Any,
 ) -> Data | dict[str, Data]:
-    """Read delimited text, an Excel workbook, a MATLAB file, a Dymola or OpenModelica result or a CombiTimeTable.
+    """Read a file of measurements: text, Excel, MATLAB, HDF5, Parquet, or a simulator's result.
 
     The layout is detected. Where a file can be read in two ways, the error names the option that settles it.
 
     Args:
-        path: The file, of at most 500 MB. It may be compressed with gzip.
+        path: The file, of at most 500 MB. It may be compressed, or in a zip or tar archive.
         names: A name for each column, for a file that has no header. They replace a header that is there.
         separator: One character, or "tab" or "space".
         encoding: Such as "cp1250".
         skip_lines: The number of lines at the top to pass over.
-        sheet: The sheet of a workbook, the table of a CombiTimeTable file, or the variable of a MATLAB file.
+        sheet: Which part to read: a sheet, a table, a variable, a group, or the file in an archive.
         split: A column whose values tell experiments apart. The result is then a dict of Data, keyed by them.
         **options: Those of `Data`: time, time_unit, hold, t0, rename, name, time_step, date_format, timezone,
-            origin, decimal, missing, constants, sort, repeated and fill_gaps.
+            origin, decimal, missing, constants, sort, repeated, fill_gaps, tag and value.
     """
     known = [*inspect.signature(Data).parameters][1:] if options else []
     for option in options:
@@ -72,7 +74,8 @@ def read_data(
 def interpret(table: RawTable, split: str | None, options: dict[str, Any]) -> Data | dict[str, Data]:
     if split is not None:
         return Data.split(table, split, **options)
-    return Data(table, **{**options, "name": options.get("name") or Path(str(table.source).removesuffix(".gz")).stem})
+    stem = Path(re.sub(r"\.(gz|bz2|xz)$", "", str(table.source))).stem
+    return Data(table, **{**options, "name": options.get("name") or stem})
 
 
 def read_table(
@@ -100,47 +103,29 @@ def read_table(
         raise DataError(f"skip_lines (--skip-lines) must be a count of lines, not {skip_lines!r}.")
 
     file = os.fspath(path)
-    raw = _content(Path(path).expanduser())
-    if raw.startswith(b"PK\x03\x04"):
+    raw, sheet = containers.unpack(Path(path).expanduser(), sheet, SIZE_LIMIT)
+    if is_workbook(raw):
         return read_workbook(
             raw, file, sheet=sheet, names=names, decimal=decimal, skip_lines=skip_lines, limit=SIZE_LIMIT
         )
-    if raw.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError(f"{file} is an old .xls workbook, or has a password. Save it as a plain .xlsx, or as CSV.")
+    if is_hdf5(raw):
+        return read_hdf5(raw, file, sheet=sheet, names=names, limit=SIZE_LIMIT)
+    if is_parquet(raw):
+        return read_parquet(raw, file, names=names, limit=SIZE_LIMIT)
     if matrices.is_matlab(raw):
-        return matrices.read_matlab(raw, file, sheet=sheet, names=names)
+        return matrices.read_matlab(raw, file, sheet=sheet, names=names, limit=SIZE_LIMIT)
     text, encoding = normalised(raw, encoding, file)
     if matrices.is_matrix_text(text):
         return matrices.read_matrix_text(text, file, sheet=sheet, names=names)
-    source = Source(file, encoding, "line")
-    return read_delimited(
-        text,
-        source,
-        names=names,
-        separator=separator,
-        decimal=decimal,
-        skip_lines=skip_lines,
-        parse_iso=date_format is None,
-    )
-
-
-def _content(path: Path) -> bytes:
-    too_large = DataError(
-        f"{path} is larger than the limit of {SIZE_LIMIT // 10**6} MB. Export fewer columns or rows, "
-        "or read what you need with pandas and pass the DataFrame."
-    )
+    read = partial(read_delimited, decimal=decimal, parse_iso=date_format is None)
+    # Whoever describes the layout means to read the file as plain text.
+    known = None if names is not None or skip_lines else instruments.rewritten(text, file)
+    if known is None:
+        return read(text, Source(file, encoding, "line"), names=names, separator=separator, skip_lines=skip_lines)
+    table = read(known.text, Source(file, encoding, "line"), names=None, separator=known.separator, skip_lines=0)
     try:
-        if path.stat().st_size > SIZE_LIMIT:
-            raise too_large
-        with path.open("rb") as stream:
-            raw = stream.read() if path.is_file() else stream.read(SIZE_LIMIT + 1)  # a pipe has no size
-        if raw.startswith(b"\x1f\x8b"):
-            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(SIZE_LIMIT + 1)
-    except FileNotFoundError:
-        beside = [entry.name for entry in path.parent.glob("*") if entry.suffix == path.suffix]
-        raise DataError(f"There is no file {path}. {suggestion(path.name, beside) if beside else ''}".strip()) from None
-    except (OSError, EOFError, ValueError, zlib.error) as error:
-        raise DataError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}.") from None
-    if len(raw) > SIZE_LIMIT:
-        raise too_large
-    return raw
+        return known.finish(replace(table, source=replace(table.source, format=f"{known.format}, {encoding}")))
+    except LookupError:
+        raise DataError(
+            f"The rows of {file} do not match its heading, which is that of this: {known.format}. Export it again."
+        ) from None

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from casgrey.data import labels
+from casgrey.data import frames, labels
 from casgrey.data.reading import read_data
 from casgrey.data.table import Data
 from casgrey.errors import DataError, listing, suggestion
@@ -17,6 +17,7 @@ __all__ = [
     "experiments",
     "gathered",
     "input_values",
+    "is_keyed",
     "match_columns",
     "output_values",
     "with_columns",
@@ -35,10 +36,15 @@ def experiments(data: Any) -> dict[str, Data]:
     return found
 
 
+def is_keyed(data: Any) -> bool:
+    """Whether `data` is a dict of experiments, as against a dict of columns."""
+    return isinstance(data, Mapping) and not frames.is_table(data)
+
+
 def gathered(data: Any) -> dict[str, tuple[Data, bool]]:
     """Each experiment, and whether it came as a bare frame or path."""
     items = data if isinstance(data, list | tuple) else [data]
-    pairs = [pair for item in items for pair in (item.items() if isinstance(item, Mapping) else [(None, item)])]
+    pairs = [pair for item in items for pair in (item.items() if is_keyed(item) else [(None, item)])]
     if not pairs:
         raise DataError("There is no data: the list or dict of experiments is empty.")
     found: dict[str, tuple[Data, bool]] = {}
@@ -46,7 +52,7 @@ def gathered(data: Any) -> dict[str, tuple[Data, bool]]:
         bare = not isinstance(item, Data)
         if isinstance(item, str | os.PathLike):
             item = read_data(item)
-        elif isinstance(item, pd.DataFrame | pd.Series):
+        elif frames.is_table(item):
             try:
                 item = Data(item)
             except DataError as error:

@@ -32,6 +32,9 @@ _CLOCK = re.compile(
     r"(?P<half>(?i:[ap]\.? ?m|dop|odp|vorm|nachm|[fe]m)\.?)?\s*"
     rf"(?P<zone>{_OFFSET}|{'|'.join(_ZONES)})?"
 )
+_YEARLESS = re.compile(r"(\d\d?)[/.-](\d\d?)\.?")
+_DAYS_AND_CLOCK = re.compile(r"(\d+)(?: ?d| days?,?|(?=[.-]\d+:))[ .-]?\+?(\d+:\d\d:\d\d(?:[.,]\d+)?)")
+_PLAIN_YEAR, _LEAP_YEAR = 2001, 2000  # for dates that state none
 _DURATION = re.compile(
     r"-?P(?=.*\d)[\dDTHMS.]+|-?\d+ days?,? \+?\d+:\d\d:[\d.]+|(?:-?[\d.]+ ?(?:days?|d|h|min|s|sec|ms)\b ?)+"
 )
@@ -43,6 +46,7 @@ Place = Callable[[int], str]
 class Stamps:
     values: pd.DatetimeIndex
     doubtful: bool = False  # another date order gives the same elapsed times, on other dates
+    yearless: bool = False
 
 
 def _halves(text: str) -> tuple[str, str]:
@@ -68,6 +72,10 @@ def kind_of(text: str) -> str | None:
         # A stamp that ends in an unknown word is still a stamp, to be refused as one.
         known = _CLOCK.fullmatch(clock) or re.fullmatch(r"[\d:.]+(?: ?[^\W\d]+\.?)?", clock)
         return "stamp" if known else None if clock else "date"
+    if _DAYS_AND_CLOCK.fullmatch(text):
+        return "duration"
+    if _YEARLESS.fullmatch(date) and ":" in clock and _CLOCK.fullmatch(clock):
+        return "stamp"
     if not date and _CLOCK.fullmatch(clock):
         return "clock"
     if re.match(_COMPACT, text):
@@ -123,35 +131,80 @@ def _clock(text: str, minutes_first: bool = False) -> tuple[float, float]:
     return round(1e6 * (3600 * hours + 60 * minutes + seconds + fraction)), offset
 
 
-def _refuse_unread(unread: np.ndarray, texts: np.ndarray, place: Place, remedy: str | None = None) -> None:
+def refuse_unread(unread: np.ndarray, texts: np.ndarray, place: Place, remedy: str | None = None) -> None:
     if unread.any():
         row = int(np.argmax(unread))
         remedy = remedy or "Correct it, or give the format, such as date_format='%d.%m.%Y %H:%M' (--date-format)."
         raise DataError(f"Cannot read the time {excerpt(texts[row])} in {place(row)}. {remedy}")
 
 
-def read_stamps(texts: np.ndarray, date_format: str | None, place: Place) -> Stamps:
-    """Dates, with or without clock times. The whole column decides between the orders of day, month and year."""
+def years_for(months: np.ndarray, days: np.ndarray, first: int | None = None) -> np.ndarray:
+    """Years for dates that have none, from the `first` on. A new one begins where January follows December."""
+    later = np.append(0, np.cumsum((months[:-1] == 12) & (months[1:] == 1)))
+    leaps = later[(months == 2) & (days == 29)]
+    return later + (first or (_LEAP_YEAR - leaps[0] if len(leaps) else _PLAIN_YEAR))
+
+
+def _split(texts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's date as a number, the distinct dates, and (2, n): each row's clock and offset, as from `_clock`."""
+    date, clock = _halves(texts[0])
+    gap, tail = texts[0][len(date) : len(texts[0]) - len(clock)], len(clock)
+    if date and re.fullmatch(r"\d\d:\d\d(:\d\d([.,]\d{1,6})?)?", clock):
+        # The quick way, for clocks that are all written alike.
+        codes, heads = pd.factorize(np.array([text[:-tail] for text in texts], dtype=object))
+        micros = _uniform_clocks(np.array([text[-tail:] for text in texts]), clock)
+        if micros is not None and all(head.endswith(gap) for head in heads):
+            dates = np.array([head[: -len(gap)].rstrip() for head in heads], dtype=object)
+            return codes, dates, np.array([micros, np.full(len(texts), np.nan)])
+    date_texts, clock_texts = zip(*map(_halves, texts), strict=True)
+    clock_codes, clocks = pd.factorize(np.array(clock_texts, dtype=object))
+    return *pd.factorize(np.array(date_texts, dtype=object)), np.array([_clock(text) for text in clocks])[clock_codes].T
+
+
+def _uniform_clocks(clocks: np.ndarray, like: str) -> np.ndarray | None:
+    """Microseconds since midnight, if all the `clocks` have their digits and signs where `like` has."""
+    letters = clocks.astype(f"U{len(like)}").view(np.uint32).reshape(len(clocks), len(like))
+    is_digit = np.array([letter.isdigit() for letter in like])
+    digits = letters[:, is_digit] - np.uint32(ord("0"))
+    if (letters[:, ~is_digit] != letters[0, ~is_digit]).any() or (digits > 9).any() or (digits[:, 2:5:2] > 5).any():
+        return None
+    return digits @ np.array([36e9, 36e8, 6e8, 6e7, 1e7, 1e6, 1e5, 1e4, 1e3, 1e2, 10, 1])[: digits.shape[1]]
+
+
+def _days_in_order(dates: np.ndarray, codes: np.ndarray, order: str, year: int | None) -> np.ndarray:
+    """Days since 1970 for each row, whose date is dates[codes], or NaN. Dates without a year begin in `year`."""
+    if not _YEARLESS.fullmatch(dates[0]):
+        return np.array([(parts := _date_parts(date)) and _days(parts, order) for date in dates], dtype=float)[codes]
+    pairs = np.array([found.groups() if (found := _YEARLESS.fullmatch(date)) else (0, 0) for date in dates], dtype=int)
+    months, days = pairs[codes].T[:: -1 if order == "dmy" else 1]
+    found = pd.to_datetime({"year": years_for(months, days, year), "month": months, "day": days}, errors="coerce")
+    return (found - pd.Timestamp(0)).dt.days.to_numpy(dtype=float)
+
+
+def read_stamps(texts: np.ndarray, date_format: str | None, place: Place, year: int | None = None) -> Stamps:
+    """Dates, with or without clock times. The whole column decides between the orders of day, month and year.
+
+    Dates that have no year begin in `year`, or else in a nominal one.
+    """
     if date_format and date_format not in ORDERS:
-        return Stamps(_by_format(texts, date_format, place))
+        return _by_format(texts, date_format, place, year)
     if (iso := read_iso(texts)) is not None:
         return Stamps(iso)
-    date_texts, clock_texts = zip(*map(_halves, texts), strict=True)
-    date_codes, dates = pd.factorize(np.array(date_texts, dtype=object))
-    clock_codes, clocks = pd.factorize(np.array(clock_texts, dtype=object))
-    parts = [_date_parts(date) for date in dates]
-    clock, offset = np.array([_clock(text) for text in clocks])[clock_codes].T
-    _refuse_unread(np.array([p is None for p in parts])[date_codes] | ~(clock <= _DAY), texts, place)
+    date_codes, dates, (clock, offset) = _split(texts)
+    yearless = bool(_YEARLESS.fullmatch(dates[0])) and ":" in texts[0]
+    unread = np.array([not (_YEARLESS.fullmatch(date) if yearless else _date_parts(date)) for date in dates])
+    refuse_unread(unread[date_codes] | ~(clock <= _DAY), texts, place)
     zoned = ~np.isnan(offset)
-    _refuse_unread(zoned != zoned[0], texts, place, "Give every stamp an offset from UTC, or none.")
+    refuse_unread(zoned != zoned[0], texts, place, "Give every stamp an offset from UTC, or none.")
     clock = (clock - 60e6 * np.nan_to_num(offset)).astype(np.int64)
 
-    american = "/" in dates[0] and re.search(r"[ap]m", clocks[0], re.IGNORECASE)
+    american = "/" in dates[0] and (yearless or re.search(r"[ap]m", texts[0], re.IGNORECASE))
     orders = [date_format] if date_format else ["mdy", "dmy", "ymd"] if american else list(ORDERS)
-    days = {order: np.array([p and _days(p, order) for p in parts], dtype=float)[date_codes] for order in orders}
+    orders = orders[:2] if yearless else orders
+    days = {order: _days_in_order(dates, date_codes, order, year) for order in orders}
     # Blame the row that stops the order that gets furthest.
     furthest = max(days.values(), key=lambda day: np.argmax(np.append(np.isnan(day), True)))
-    _refuse_unread(np.isnan(furthest), texts, place)
+    refuse_unread(np.isnan(furthest), texts, place)
     readings = {o: day.astype(np.int64) * _DAY + clock for o, day in days.items() if not np.isnan(day).any()}
     readings = _plausible(readings, np.diff(date_codes) != 0)
     first, *others = readings.values()
@@ -167,7 +220,7 @@ def read_stamps(texts: np.ndarray, date_format: str | None, place: Place) -> Sta
     values = pd.DatetimeIndex(first.astype("datetime64[us]"))
     if zoned[0]:
         values = values.tz_localize("UTC").tz_convert(dt.timezone(dt.timedelta(minutes=int(offset[0]))))
-    return Stamps(values, doubtful=any(other[0] != first[0] for other in others))
+    return Stamps(values, doubtful=any(other[0] != first[0] for other in others), yearless=yearless)
 
 
 def _plausible(readings: dict[str, np.ndarray], new_date: np.ndarray) -> dict[str, np.ndarray]:
@@ -199,27 +252,52 @@ def read_iso(texts: np.ndarray) -> pd.DatetimeIndex | None:
             values = pd.to_datetime(texts, format="ISO8601", cache=False)
         except (ValueError, TypeError, FutureWarning):
             return None
-    return None if values.hasnans else values
+    if values.hasnans or (int(pd.__version__.partition(".")[0]) < 3 and _partly_zoned(texts)):
+        return None
+    return values
 
 
-def _by_format(texts: np.ndarray, date_format: str, place: Place) -> pd.DatetimeIndex:
+def _partly_zoned(texts: np.ndarray) -> bool:
+    """Whether only some state an offset, which pandas 2 then assumes for the others too."""
+    return len({bool(re.search(r"Z$|:\d\d(\.\d+)? ?[-+]\d", text)) for text in texts}) > 1
+
+
+def _by_format(texts: np.ndarray, date_format: str, place: Place, year: int | None) -> Stamps:
     remedy = "Give a format such as '%d.%m.%Y %H:%M', or one of 'dmy', 'mdy', 'ymd', 'excel' and 'unix'."
     if "%" not in date_format:
         raise DataError(f"date_format (--date-format) cannot be {date_format!r}. {remedy}")
+    yearless = "%d" in date_format and not re.search("%[yYG]", date_format)
+    form, given = (f"%Y {date_format}", f"{_LEAP_YEAR} " + texts) if yearless else (date_format, texts)
     try:
-        values = pd.to_datetime(texts, format=date_format, errors="coerce", utc="%z" in date_format.lower())
+        values = pd.to_datetime(given, format=form, errors="coerce", utc="%z" in form.lower())
+        if values.hasnans and "%H" in form:  # 24:00 ends a day
+            midnights = [re.sub(r"(?<![\d:])24(?=:00(?::00)?(?![\d:]))", "00", text) for text in given]
+            ends = pd.to_datetime(midnights, format=form, errors="coerce", utc="%z" in form.lower())
+            late, values = values.isna(), values.where(values.notna(), ends)
+        else:
+            late = np.zeros(len(values), dtype=bool)
     except (ValueError, re.error) as error:
         raise DataError(f"date_format (--date-format) cannot be {date_format!r}: {error}. {remedy}") from None
-    _refuse_unread(values.isna(), texts, place, f"It does not match date_format={date_format!r} (--date-format).")
-    return values
+    refuse_unread(values.isna(), texts, place, f"It does not match date_format={date_format!r} (--date-format).")
+    if yearless:
+        years = years_for(values.month.to_numpy(), values.day.to_numpy(), year)
+        dates = pd.to_datetime({"year": years, "month": values.month, "day": values.day}, errors="coerce")
+        values = pd.DatetimeIndex(dates) + (values - values.normalize())
+        refuse_unread(values.isna(), texts, place, "That year has no such day.")
+    return Stamps(values + pd.to_timedelta(late.astype(int), "D"), yearless=yearless)
 
 
 def read_durations(texts: np.ndarray, date_format: str | None, heading: str, place: Place) -> np.ndarray:
     """Seconds, from durations or from clock times without a date, which may pass midnight."""
+    if any(_DAYS_AND_CLOCK.fullmatch(text) for text in (texts[0], texts[-1])):
+        parts = [found.groups() if (found := _DAYS_AND_CLOCK.fullmatch(text)) else ("0", text) for text in texts]
+        seconds = np.array([86_400 * int(days) + _clock(clock)[0] / 1e6 for days, clock in parts])
+        if not np.isnan(seconds).any():
+            return seconds
     if kind_of(texts[0]) != "clock":
         readable = np.array([text if kind_of(text) in ("duration", "clock") else "NaT" for text in texts], dtype=object)
         seconds = pd.to_timedelta(readable, errors="coerce").total_seconds().to_numpy()
-        _refuse_unread(np.isnan(seconds), texts, place, "Write it like the other durations.")
+        refuse_unread(np.isnan(seconds), texts, place, "Write it like the other durations.")
         return seconds
     hint = (date_format or heading).lower()
     minutes_first = hint.startswith("%m:") or bool(re.search(r"(?<![h:])\bmm?:ss", hint))
@@ -233,11 +311,11 @@ def read_durations(texts: np.ndarray, date_format: str | None, heading: str, pla
     minutes_first |= any(re.fullmatch(r"\d+:\d\d[.,]\d+", text) for text in texts)
     minutes_first |= "%h" not in hint and any(int(text[:-3]) > 24 for text in short)
     clock, offset = np.array([_clock(text, minutes_first) for text in texts]).T
-    _refuse_unread(np.isnan(clock) | np.array([":" not in text for text in texts]), texts, place)
-    return _past_midnight(clock) / 1e6 - 60 * np.nan_to_num(offset - offset[0])
+    refuse_unread(np.isnan(clock) | np.array([":" not in text for text in texts]), texts, place)
+    return past_midnight(clock) / 1e6 - 60 * np.nan_to_num(offset - offset[0])
 
 
-def _past_midnight(clock: np.ndarray) -> np.ndarray:
+def past_midnight(clock: np.ndarray) -> np.ndarray:
     """Add a day wherever the clock, run on through midnight, takes a step like the others."""
     steps = np.diff(clock)
     if (steps >= 0).all() or clock.max() > _DAY:

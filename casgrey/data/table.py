@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from casgrey.data import labels, ordering, stamps, timeaxis
+from casgrey.data import assembly, frames, labels, long_format, ordering, own_times, stamps, timeaxis, timechoice
 from casgrey.data.cells import NumberReader
-from casgrey.data.raw import RawTable, Source, from_frame
+from casgrey.data.raw import RawTable, Source
+from casgrey.data.timeaxis import TimeOptions
 from casgrey.errors import DataError
 
 
@@ -17,9 +18,9 @@ class Data:
     """Measurements from one experiment.
 
     Args:
-        frame: A DataFrame. It is copied; columns of text are set aside.
-        time: The time column, or a list of the date column and the clock column. By default a column `time` or
-            `t` in any case, else a column or index of time stamps.
+        frame: A table of pandas, Polars, Arrow or xarray, or a dict of columns. It is copied, without its text.
+        time: The time column, or a list: the date and the clock, or the year, month, day and so on. By default a
+            column `time` or `t` in any case, else a column or index of time stamps.
         time_unit: The unit of model time: "ns", "us", "ms", "s" (the default), "min", "h", "d", "week" or "year".
             Stamps and durations are converted to it. Numbers are taken as they are.
         hold: How inputs vary between rows: "zero" (constant) or "linear".
@@ -36,6 +37,8 @@ class Data:
         sort: Whether to sort shuffled rows. Newest-first tables are reversed regardless.
         repeated: What to keep where rows with one time disagree: "first", "last" or "mean".
         fill_gaps: Whether the hold may bridge missing values of an input. Outputs are never filled.
+        tag: For a table with one row for each reading, the column that names the signal. Usual names are known.
+        value: The column that holds the reading in such a table.
 
     Attributes:
         frame: Floats indexed by model time, NaN where missing.
@@ -44,11 +47,12 @@ class Data:
 
     frame: pd.DataFrame
     origin: pd.Timestamp | None
+    _rows: np.ndarray | None
     _t0_given = True  # false where t0 is the first row only by default
 
     def __init__(
         self,
-        frame: pd.DataFrame,
+        frame: Any,
         *,
         time: str | Sequence[str] | None = None,
         time_unit: str | None = None,
@@ -66,6 +70,8 @@ class Data:
         sort: bool = False,
         repeated: str | None = None,
         fill_gaps: bool = False,
+        tag: str | None = None,
+        value: str | None = None,
     ) -> None:
         check_choice("hold", hold, ("zero", "linear"))
         if repeated is not None:
@@ -75,62 +81,79 @@ class Data:
         if time_unit is not None:
             time_unit = labels.time_unit_named(str(time_unit)) or time_unit
             check_choice("time_unit", time_unit, tuple(labels.SECONDS))
-        table = from_frame(frame)
+        table = own_times.grouped(long_format.widened(frames.as_table(frame), tag, value))
         asked = None if time is None else [str(c) for c in (time if isinstance(time, list | tuple) else [time])]
         if rename:
             table = table.renamed(rename)
             asked = asked and [rename.get(column, column) for column in asked]
-        _require_rows(table)
-
-        numbers = NumberReader(table, decimal, missing)
-        if time_step is None:
-            used = timeaxis.time_columns(table, asked, numbers)
-            if (blank := timeaxis.blank_times(table, used)).any():
-                table = _require_rows(table.take(np.flatnonzero(~blank)))
-                numbers = NumberReader(table, decimal, missing)
-            axis = timeaxis.read_axis(
-                table, used, numbers, unit=time_unit, date_format=date_format, timezone=timezone, origin=origin
-            )
-        elif time is not None or _finite("time_step (--time-step)", time_step) <= 0:
+        if time_step is not None and (time is not None or _finite("time_step (--time-step)", time_step) <= 0):
             raise DataError("time_step (--time-step) must be above zero, and cannot be given together with time.")
+        self.name, self.hold, self._fill_gaps = name, hold, bool(fill_gaps)
+        numbers, times = NumberReader(table, decimal, missing), TimeOptions(time_unit, date_format, timezone, origin)
+        tidying = ordering.Tidying(sort, repeated, hold)
+
+        if time_step is None and (parts := own_times.parts(table, asked)):
+            self._join([self._replace()._read(part, None, None, numbers, times, tidying) for part in parts], origin)
         else:
-            used, times = [], float(time_step) * np.arange(len(table.rows))
-            axis = timeaxis.Axis(times, time_unit, origin=timeaxis.given_origin(origin))
+            self._read(table, asked, time_step, numbers, times, tidying)
+        for column, constant in (constants or {}).items():
+            self.frame[str(column)] = _finite(f"The constant '{column}'", constant)
+            self._faults.pop(str(column), None)
+            self._samples.pop(str(column), None)
+        self.t0, self._t0_given = checked_t0(t0, self.frame.index[0]), t0 is not None
 
-        read = {column: numbers.readings(column) for column in table.columns if column not in (*used, table.index)}
-        for column, value in (constants or {}).items():
-            read[str(column)] = np.full(len(table.rows), _finite(f"The constant '{column}'", value)), None
-        columns = {column: values for column, (values, _) in read.items() if values is not None}
-        values = np.array(list(columns.values()), dtype=float).reshape(len(columns), len(table.rows)).T
-        times, values, kept = ordering.arrange(
-            table, axis, values, list(columns), sort=sort, repeated=repeated, hold=hold
-        )
+    def _read(
+        self,
+        table: RawTable,
+        time: list[str] | None,
+        time_step: float | None,
+        numbers: NumberReader,
+        options: TimeOptions,
+        tidying: ordering.Tidying,
+    ) -> "Data":
+        """Take the times and the columns of `table`, which has one time for each row."""
+        numbers = numbers.of(_require_rows(table))
+        if time_step is None:
+            settled = bool(tidying.sort or tidying.repeated)
+            chosen, used = timechoice.choose(table, time, numbers, options, settled)
+            if (blank := timeaxis.blank_times(chosen, used)).any():
+                chosen = _require_rows(chosen.take(np.flatnonzero(~blank)))
+            table, numbers = chosen, numbers if chosen is table else numbers.of(chosen)
+            axis = timeaxis.read_axis(table, used, numbers, options)
+        elif table.series is not None:
+            raise DataError(f"{table.source} has one row for each reading, so it needs a time column, not time_step.")
+        else:
+            times = float(time_step) * np.arange(len(table.rows))
+            axis = timeaxis.Axis(times, options.unit, origin=timeaxis.given_origin(options.origin))
 
-        self.frame = pd.DataFrame(values, pd.Index(times, name="time", copy=True), list(columns), copy=False)
-        self.name, self.hold, self.time_unit, self.origin = name, hold, axis.unit or "s", axis.origin
-        self._unit_assumed = axis.unit is None
-        self.t0, self._t0_given = checked_t0(t0, times[0]), t0 is not None
-        self._source = table.source
-        self._rows: np.ndarray | None = table.rows[kept]
-        self._time_columns = used
-        self._doubtful = axis.doubtful
-        self._fill_gaps = bool(fill_gaps)
-        # Why a column cannot be used. It is an error only if a model asks for that column.
-        self._faults = table.unusable | {column: fault for column, (_, fault) in read.items() if fault}
-        # After a merge, each column on the times of its own file.
-        self._samples: dict[str, pd.Series] = {}
+        # `_faults` says why a column cannot be used. That is an error only if a model asks for the column.
+        # `_samples` has a column on its own times, where those are not the frame's.
+        self.frame, self._rows, self._faults, self._samples = assembly.assemble(table, axis, numbers, tidying)
+        self.time_unit, self._unit_assumed, self.origin = axis.unit or "s", axis.unit is None, axis.origin
+        self._source, self._time_columns, self._doubtful = table.source, list(axis.columns), axis.doubtful
+        self.t0 = float(self.frame.index[0])
+        return self
+
+    def _join(self, parts: list["Data"], origin: Any) -> None:
+        """Take the signals of one table that each had their own times."""
+        stamped = origin is None and all(part.origin is not None for part in parts)
+        first = min(parts, key=lambda part: pd.Timestamp(part.origin).value) if stamped else parts[0]
+        joined = first.merge(*(part for part in parts if part is not first))
+        vars(self).update(vars(joined), _source=first._source)
+        self.frame = joined.frame[[column for part in parts for column in part.frame]].copy()
+        self._time_columns = [column for part in parts for column in part._time_columns]
 
     @classmethod
-    def split(cls, frame: pd.DataFrame, by: str, **options: Any) -> dict[str, "Data"]:
+    def split(cls, frame: Any, by: str, **options: Any) -> dict[str, "Data"]:
         """One experiment for each value in column `by` of `frame`, keyed by that value. `options` are those of Data."""
-        table = from_frame(frame)
+        table = frames.as_table(frame)
         rename = options.get("rename") or {}
         by = table.find(next((old for old, new in rename.items() if new == by), by), "split (--split)")
         column, experiments = table.columns[by], {}
         for row in np.flatnonzero(column.isna()):
             if any(pd.notna(cells.iloc[row]) for name, cells in table.columns.items() if name != table.index):
                 raise DataError(f"Column '{by}' does not say which experiment {table.at(row)} is from. Fill it in.")
-        keys = column.map(_key, na_action="ignore").to_numpy(dtype=object)
+        keys = column.map(labels.of_cell, na_action="ignore").to_numpy(dtype=object)
         for key, rows in sorted(pd.Series(keys).groupby(keys).indices.items(), key=lambda group: group[1][0]):
             part = table.take(rows)
             experiments[key] = cls(part, **{**options, "name": key})
@@ -285,10 +308,6 @@ def _require_rows(table: RawTable) -> RawTable:
     if not len(table.rows):
         raise DataError(f"There are no rows of data in {table.source}.")
     return table
-
-
-def _key(label: object) -> str:
-    return str(int(label)) if isinstance(label, float) and label.is_integer() else labels.tidy(label)
 
 
 def _slack(times: np.ndarray) -> float:

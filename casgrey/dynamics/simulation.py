@@ -54,7 +54,7 @@ def simulate(
     frames = {}
     for (name, one), slots in zip(tables.items(), table.slots, strict=True):
         frames[name] = _frame(system, Experiment.of(system, name, one, measured=False), point[slots], rng)
-    if isinstance(data, Mapping):
+    if signals.is_keyed(data):
         return dict(zip(data, frames.values(), strict=True))
     return list(frames.values()) if isinstance(data, list | tuple) else next(iter(frames.values()))
 

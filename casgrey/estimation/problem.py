@@ -124,7 +124,7 @@ class Problem(ABC):
 
     @property
     def smooth(self) -> bool:
-        """Whether `gradient` is right. It cannot see a crossing move, where the drift jumps with the states."""
+        """Whether `gradient` is so precise that its differences give the Hessian. If not, the information serves."""
         return True
 
     # Copies

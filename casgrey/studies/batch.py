@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from casgrey.data import signals
+from casgrey.data import frames, signals
 from casgrey.data.table import Data
 from casgrey.dynamics.experiment import as_model
 from casgrey.errors import DataError, listing
@@ -197,11 +197,11 @@ def _is_path(item: Any) -> bool:
 
 def _sources(data: Any, out: journal.Place | None) -> dict[str, Any]:
     """Each data set by its name, unread."""
-    if isinstance(data, Mapping):
+    if signals.is_keyed(data):
         found = {str(name): item for name, item in data.items()}
     else:
         found = {}
-        several = isinstance(data, Iterable) and not isinstance(data, str | pd.DataFrame)
+        several = isinstance(data, Iterable) and not isinstance(data, str) and not frames.is_table(data)
         for number, item in enumerate(data if several else [data], 1):
             if _is_path(item):
                 found |= {path: path for path in files_of(os.fspath(item), out)}

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from casgrey.data import signals
 from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.parameters import Parameters
 from casgrey.errors import DataError, ModelError, listing
@@ -48,7 +49,7 @@ def records(fit: "Fit", data: Any, initial: Any) -> list[Record]:
             for experiment, shifted in zip(setup.experiments, fitted_predictors(fit), strict=True)
         ]
     news = setup.experiments if data is None else placed(setup, data)
-    keyed, paired = data is None or isinstance(data, Mapping), len(news) == len(setup.experiments)
+    keyed, paired = data is None or signals.is_keyed(data), len(news) == len(setup.experiments)
     return [_record(fit, new, initial, keyed or new.data.name is not None, paired) for new in news]
 
 

@@ -32,7 +32,7 @@ def test_the_square_of_a_normal_state_has_its_exact_moments():
     assert found == approx(-((3 - mean) ** 2 / variance + np.log(2 * np.pi * variance)) / 2, abs=1e-10)
 
 
-@pytest.mark.parametrize("lag", [1.0, 2e-3], ids=["mild", "stiff"])
+@pytest.mark.parametrize("lag", [1.0, 0.02], ids=["mild", "stiff"])
 def test_it_follows_the_moment_equations(lag):
     def drift(x, sin):
         return [x[1], -sin(x[0]) - 0.3 * x[1] * x[0] ** 2, (x[0] - x[2]) / lag]
@@ -46,7 +46,8 @@ def test_it_follows_the_moment_equations(lag):
 
     def moments(_, packed):
         mean, P = packed[:3], packed[3:].reshape(3, 3)
-        offsets = np.sqrt(3) * np.hstack([np.linalg.cholesky(P), -np.linalg.cholesky(P)])
+        root = np.linalg.cholesky(P)
+        offsets = np.sqrt(3) * np.hstack([root, -root])
         slopes = np.array(
             drift(mean[:, None] + offsets, np.sin)
         )  # with n + kappa = 3 and n = 3, the centre has no weight

@@ -24,6 +24,7 @@ from casgrey.estimation.predictor import Predictor, SimulationPredictor
 from casgrey.estimation.problem import Problem
 from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import Solution
+from casgrey.methods.collocation import jumps
 from casgrey.numerics.kernel import Kernel
 from casgrey.numerics.memo import LastResult
 
@@ -48,8 +49,6 @@ class _Linearised(NamedTuple):
 class CollocationProblem(Problem):
     """OE is the likelihood with one variance for all readings, at its best value: the mean squared error."""
 
-    jointly = True
-
     def __init__(
         self,
         method: Method,
@@ -71,11 +70,16 @@ class CollocationProblem(Problem):
             self.patience = 20  # a nonlinear simulation can be so rugged in the parameters that descending it is futile
         self._moves = np.array([role == "mean" for role in self.system.roles], dtype=bool)
         self._linearised: LastResult[_Linearised] = LastResult()
+        self._across_jumps: np.ndarray | None = None  # the typical sizes, once derivatives are taken as in `jumps`
 
     @property
     def doublings(self) -> int:  # type: ignore[override]
         """Where a state slides along a jump, refining gains little and costs much."""
         return 2 if self._sliding else 8
+
+    @property
+    def jointly(self) -> bool:  # type: ignore[override]
+        return self.smooth
 
     @property
     def _sliding(self) -> bool:
@@ -98,7 +102,34 @@ class CollocationProblem(Problem):
         return any(changed)
 
     def finer(self, values: np.ndarray) -> Problem | None:
-        return self.method.problem(self.setup, values, self.mesh.finer()) if self.system.nx else None
+        if not self.system.nx:
+            return None
+        other = self.method.problem(self.setup, values, self.mesh.finer())
+        assert isinstance(other, CollocationProblem)
+        other._across_jumps = self._across_jumps
+        return other
+
+    @property
+    def smooth(self) -> bool:
+        return self._across_jumps is None
+
+    def solve(self, start: Solution, tolerance: float = 1e-6) -> Solution:
+        self._look_for_jumps(start)
+        found = super().solve(start, tolerance)
+        if not self._look_for_jumps(found):
+            return found
+        again = super().solve(replace(found, curvature=None), tolerance)
+        return replace(again, iterations=found.iterations + again.iterations)
+
+    def _look_for_jumps(self, point: Solution) -> bool:
+        """Change to differences if the trajectory at `point` crosses a jump of the drift. True if that is news."""
+        if not (self.system.jumps and self.smooth and self.adjustable):
+            return False
+        self.adapt(point.values)
+        if self._sliding or not jumps.are_crossed(self, point):
+            return False
+        self._across_jumps, self._linearised = point.typical, LastResult()
+        return True
 
     def states(self, values: np.ndarray) -> list[np.ndarray]:
         return [one(p).x for one, p in zip(self.trajectories, values[self.parameters.slots], strict=True)]
@@ -155,6 +186,8 @@ class CollocationProblem(Problem):
         return (J / [np.sqrt(d), np.sqrt(2) * d]).reshape(len(J), 2 * len(d)).T
 
     def _linearise(self, values: np.ndarray, free: np.ndarray) -> _Linearised:
+        if self._across_jumps is not None:
+            return _Linearised(*self.innovations(values), jumps.derivatives(self, values, free, self._across_jumps))
         s, place, parts = self.system, np.cumsum(free) - 1, []
         kernel, entries = s.built(("error slopes", self.weighted), self._error_derivatives)
         for k, (run, slots) in enumerate(zip(self.experiments, self.parameters.slots, strict=True)):
@@ -223,7 +256,7 @@ class CollocationProblem(Problem):
 
     def descend_by_ipopt(self, start: Solution, tolerance: float, limit: int) -> Solution:
         # The program has no derivative in the time of a switch, nor along a jump.
-        if not self.system.nx or (self.timing & start.free).any() or self._sliding:
+        if not self.system.nx or (self.timing & start.free).any() or self._sliding or not self.smooth:
             return super().descend_by_ipopt(start, tolerance, limit)
         return descent.by_program(self, start, tolerance, limit, self._solve_from_simulation)
 
