@@ -49,7 +49,11 @@ def as_clock(values: np.ndarray, days: np.ndarray | None, unit: str | None) -> C
     if len(values) < 3 or not np.isfinite(values).all() or values.min() < 0:
         return None
     offsets = 0.0 if days is None else _DAY * days
-    readings = {form: clock_seconds(values, form) for form in CLOCKS if unit is None}
+    sample = values[:: len(values) // 97 + 1]  # which rules out most forms at little cost
+    forms = [form for form in CLOCKS if unit is None and np.isfinite(clock_seconds(sample, form)).all()]
+    # Without a date, only a skip from 59 to 100 tells, and elapsed times in even steps have none.
+    forms = forms if days is not None or (forms and _uneven(values)) else []
+    readings = {form: clock_seconds(values, form) for form in forms}
     readings = {form: seconds for form, seconds in readings.items() if np.isfinite(seconds).all()}
     steps = np.diff(values)
     if days is not None and (steps[np.diff(days) != 0] * np.median(steps) < 0).any():

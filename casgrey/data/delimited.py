@@ -100,7 +100,7 @@ def read_delimited(
         columns,
         lines,
         source,
-        units=dict(zip(header, units, strict=False)),
+        units={header[i] or f"column{i + 1}": units[i] for i in kept if i < len(units)},
         decimal=proven,
         events=any(name.startswith("der(") for name in header),  # a simulator's result, exported as CSV
         headed=any(header),

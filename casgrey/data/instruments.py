@@ -111,6 +111,8 @@ def _labview(text: bytes) -> Rewritten | None:
     coarse = counted and re.fullmatch(r"0[.,]0{3,}\d?\d?[1-9]", facts["Delta_X"][0])
 
     def finish(table: RawTable) -> RawTable:
+        if "Comment" in table.columns and table.columns["Comment"].isna().all():
+            del table.columns["Comment"]
         if not counted:
             return table
         if coarse:

@@ -1,6 +1,7 @@
 """Put rows in order of time, one row for each time."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,17 @@ def _blame_column(table: RawTable, axis: Axis, found: str) -> None:
         raise DataError(f"{found} {long_format.advice(table, name)}")
 
 
+def _after_design_days(axis: Axis) -> int:
+    """EnergyPlus writes single days for sizing, and then the run period. This is its first row, or else 0."""
+    if not axis.yearless or axis.stamps is None:
+        return 0
+    day, steps = pd.Timedelta(days=1), axis.stamps[1:] - axis.stamps[:-1]
+    starts = [0, *(np.flatnonzero((steps < pd.Timedelta(0)) | (steps > day)) + 1).tolist()]
+    spans = [axis.stamps[end - 1] - axis.stamps[start] for start, end in pairwise([*starts, len(axis.stamps)])]
+    first = next((k for k, span in enumerate(spans) if span > day), 0)
+    return starts[first] if (steps[starts[first] :] >= pd.Timedelta(0)).all() else 0
+
+
 def _is_twelve_hour_clock(axis: Axis, row: int) -> bool:
     return axis.stamps is not None and (axis.stamps[row - 1].hour, axis.stamps[row].hour) == (12, 1)
 
@@ -51,6 +63,9 @@ def _order(table: RawTable, axis: Axis, sort: bool) -> np.ndarray:
     steps = np.diff(axis.times)
     if (steps <= 0).all() and steps.any():
         return np.arange(len(axis.times))[::-1]
+    if (steps < 0).any() and not sort and (first := _after_design_days(axis)):
+        warn(f"Left out the design days of {table.source}. The run period begins in {table.at(first)}.")
+        return np.arange(first, len(axis.times))
     if (steps < 0).any() and not sort:
         falling = np.median(steps) < 0
         row = int(np.argmax(steps > 0 if falling else steps < 0)) + 1
@@ -121,5 +136,6 @@ def arrange(
         if step in (1, 60):
             warn(f"{found} The last was kept. {remedy}.")
             return times, combined, order[starts]
-    _blame_column(table, axis, found)
+    if len(clashing) > _SHUFFLED * len(times):  # any column would tell a few rows apart
+        _blame_column(table, axis, found)
     raise DataError(f"{found} {remedy}, or if they belong to different experiments, give {_split(table)}.")

@@ -33,7 +33,9 @@ _CLOCK = re.compile(
     rf"(?P<zone>{_OFFSET}|{'|'.join(_ZONES)})?"
 )
 _YEARLESS = re.compile(r"(\d\d?)[/.-](\d\d?)\.?")
-_DAYS_AND_CLOCK = re.compile(r"(\d+)(?: ?d| days?,?|(?=[.-]\d+:))[ .-]?\+?(\d+:\d\d:\d\d(?:[.,]\d+)?)")
+_DAYS_AND_CLOCK = re.compile(r"(\d+)(?: ?d| days?,?|(?=[.-]\d+:))[ .-]?\+?(\d+:\d\d:\d\d?(?:[.,]\d+)?)")
+_PACKED = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)[ :_-](\d\d):?(\d\d):?(\d\d(?:\.\d+)?)?")  # as 20240131:2200
+_INTERVAL = re.compile(r"(\d{4}-\d\d-\d\dT[^/]+)/\d{4}-\d\d-\d\dT[^/]+")
 _PLAIN_YEAR, _LEAP_YEAR = 2001, 2000  # for dates that state none
 _DURATION = re.compile(
     r"-?P(?=.*\d)[\dDTHMS.]+|-?\d+ days?,? \+?\d+:\d\d:[\d.]+|(?:-?[\d.]+ ?(?:days?|d|h|min|s|sec|ms)\b ?)+"
@@ -67,6 +69,8 @@ def kind_of(text: str) -> str | None:
     """'stamp', 'date', 'clock' or 'duration', if the text looks like one."""
     if len(text) > 60:
         return None
+    if _PACKED.fullmatch(text) or _INTERVAL.fullmatch(text):
+        return "stamp"
     date, clock = _halves(text)
     if _date_parts(date):
         # A stamp that ends in an unknown word is still a stamp, to be refused as one.
@@ -148,27 +152,36 @@ def years_for(months: np.ndarray, days: np.ndarray, first: int | None = None) ->
 def _split(texts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each row's date as a number, the distinct dates, and (2, n): each row's clock and offset, as from `_clock`."""
     date, clock = _halves(texts[0])
-    gap, tail = texts[0][len(date) : len(texts[0]) - len(clock)], len(clock)
-    if date and re.fullmatch(r"\d\d:\d\d(:\d\d([.,]\d{1,6})?)?", clock):
-        # The quick way, for clocks that are all written alike.
-        codes, heads = pd.factorize(np.array([text[:-tail] for text in texts], dtype=object))
-        micros = _uniform_clocks(np.array([text[-tail:] for text in texts]), clock)
-        if micros is not None and all(head.endswith(gap) for head in heads):
-            dates = np.array([head[: -len(gap)].rstrip() for head in heads], dtype=object)
-            return codes, dates, np.array([micros, np.full(len(texts), np.nan)])
+    if date and re.fullmatch(r"\d\d:\d\d(:\d\d([.,]\d{1,6})?)?", clock) and (quick := _split_alike(texts, date)):
+        return quick
     date_texts, clock_texts = zip(*map(_halves, texts), strict=True)
     clock_codes, clocks = pd.factorize(np.array(clock_texts, dtype=object))
     return *pd.factorize(np.array(date_texts, dtype=object)), np.array([_clock(text) for text in clocks])[clock_codes].T
 
 
-def _uniform_clocks(clocks: np.ndarray, like: str) -> np.ndarray | None:
-    """Microseconds since midnight, if all the `clocks` have their digits and signs where `like` has."""
-    letters = clocks.astype(f"U{len(like)}").view(np.uint32).reshape(len(clocks), len(like))
-    is_digit = np.array([letter.isdigit() for letter in like])
-    digits = letters[:, is_digit] - np.uint32(ord("0"))
-    if (letters[:, ~is_digit] != letters[0, ~is_digit]).any() or (digits > 9).any() or (digits[:, 2:5:2] > 5).any():
+def letters_of(texts: np.ndarray) -> np.ndarray | None:
+    """(n, width) bytes, if the `texts` are all ASCII, as long as the first, and without spaces at the ends."""
+    try:
+        letters = texts.astype(f"S{len(texts[0]) + 1}").view(np.uint8).reshape(len(texts), -1)
+    except (UnicodeError, TypeError):
         return None
-    return digits @ np.array([36e9, 36e8, 6e8, 6e7, 1e7, 1e6, 1e5, 1e4, 1e3, 1e2, 10, 1])[: digits.shape[1]]
+    plain = letters.shape[1] > 1 and not letters[:, -1].any() and (letters[:, [0, -2]] > ord(" ")).all()
+    return letters[:, :-1] if plain else None
+
+
+def _split_alike(texts: np.ndarray, date: str) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """As `_split`, but quickly. Every stamp must have its digits and signs where the first has, after its `date`."""
+    if (letters := letters_of(texts)) is None:
+        return None
+    is_digit = np.array([letter.isdigit() for letter in texts[0][len(date) :]])
+    dates, rest = letters[:, : len(date)], letters[:, len(date) :]
+    digits = rest[:, is_digit] - np.uint8(ord("0"))
+    if (rest[:, ~is_digit] != rest[0, ~is_digit]).any() or (digits > 9).any() or (digits[:, 2:5:2] > 5).any():
+        return None
+    microseconds = digits @ np.array([36e9, 36e8, 6e8, 6e7, 1e7, 1e6, 1e5, 1e4, 1e3, 1e2, 10, 1])[: digits.shape[1]]
+    changes = np.append(True, (dates[1:] != dates[:-1]).any(axis=1))
+    codes, distinct = pd.factorize(np.array([text[: len(date)] for text in texts[changes]], dtype=object))
+    return codes[np.cumsum(changes) - 1], distinct, np.array([microseconds, np.full(len(texts), np.nan)])
 
 
 def _days_in_order(dates: np.ndarray, codes: np.ndarray, order: str, year: int | None) -> np.ndarray:
@@ -188,6 +201,8 @@ def read_stamps(texts: np.ndarray, date_format: str | None, place: Place, year: 
     """
     if date_format and date_format not in ORDERS:
         return _by_format(texts, date_format, place, year)
+    if _PACKED.fullmatch(texts[0]) or _INTERVAL.fullmatch(texts[0]):
+        texts = np.array([_as_iso(text) for text in texts], dtype=object)
     if (iso := read_iso(texts)) is not None:
         return Stamps(iso)
     date_codes, dates, (clock, offset) = _split(texts)
@@ -221,6 +236,32 @@ def read_stamps(texts: np.ndarray, date_format: str | None, place: Place, year: 
     if zoned[0]:
         values = values.tz_localize("UTC").tz_convert(dt.timezone(dt.timedelta(minutes=int(offset[0]))))
     return Stamps(values, doubtful=any(other[0] != first[0] for other in others), yearless=yearless)
+
+
+def _as_iso(text: str) -> str:
+    """A stamp without separators as an ordinary one, and an interval as its start."""
+    if found := _PACKED.fullmatch(text):
+        return f"{found[1]}-{found[2]}-{found[3]} {found[4]}:{found[5]}:{found[6] or '00'}"
+    return found[1] if (found := _INTERVAL.fullmatch(text)) else text
+
+
+def as_one_year(values: pd.DatetimeIndex) -> pd.DatetimeIndex | None:
+    """A typical year of weather is put together from months of different years. This gives it a nominal one."""
+    steps = np.diff(values.tz_localize(None).to_numpy()) / np.timedelta64(1, "s")
+    if len(steps) < 48 or steps.min() >= 0:
+        return None
+    step = np.median(steps)
+    joints = np.flatnonzero(steps != step)
+    if not 0 < step <= 86_400 or len(joints) > 12:
+        return None
+    even = pd.date_range(
+        values[0].replace(year=_PLAIN_YEAR, day=min(values[0].day, 28)),
+        periods=len(values),
+        freq=pd.Timedelta(seconds=step),
+    )
+    after, expected = values[joints + 1], even[joints + 1]
+    alike = (after.month == expected.month) & (after.day == 1) & (expected.day == 1) & (after.time == expected.time)
+    return even if alike.all() else None
 
 
 def _plausible(readings: dict[str, np.ndarray], new_date: np.ndarray) -> dict[str, np.ndarray]:
@@ -291,7 +332,7 @@ def read_durations(texts: np.ndarray, date_format: str | None, heading: str, pla
     """Seconds, from durations or from clock times without a date, which may pass midnight."""
     if any(_DAYS_AND_CLOCK.fullmatch(text) for text in (texts[0], texts[-1])):
         parts = [found.groups() if (found := _DAYS_AND_CLOCK.fullmatch(text)) else ("0", text) for text in texts]
-        seconds = np.array([86_400 * int(days) + _clock(clock)[0] / 1e6 for days, clock in parts])
+        seconds = np.array([86_400 * int(days) + _elapsed_seconds(clock) for days, clock in parts])
         if not np.isnan(seconds).any():
             return seconds
     if kind_of(texts[0]) != "clock":
@@ -313,6 +354,11 @@ def read_durations(texts: np.ndarray, date_format: str | None, heading: str, pla
     clock, offset = np.array([_clock(text, minutes_first) for text in texts]).T
     refuse_unread(np.isnan(clock) | np.array([":" not in text for text in texts]), texts, place)
     return past_midnight(clock) / 1e6 - 60 * np.nan_to_num(offset - offset[0])
+
+
+def _elapsed_seconds(clock: str) -> float:
+    found = re.fullmatch(r"(\d+):(\d\d):(\d\d?(?:\.\d+)?)", clock.replace(",", "."))
+    return 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3]) if found else np.nan
 
 
 def past_midnight(clock: np.ndarray) -> np.ndarray:

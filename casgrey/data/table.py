@@ -114,8 +114,7 @@ class Data:
         """Take the times and the columns of `table`, which has one time for each row."""
         numbers = numbers.of(_require_rows(table))
         if time_step is None:
-            settled = bool(tidying.sort or tidying.repeated)
-            chosen, used = timechoice.choose(table, time, numbers, options, settled)
+            chosen, used = timechoice.choose(table, time, numbers, options, tidying)
             if (blank := timeaxis.blank_times(chosen, used)).any():
                 chosen = _require_rows(chosen.take(np.flatnonzero(~blank)))
             table, numbers = chosen, numbers if chosen is table else numbers.of(chosen)

@@ -35,6 +35,7 @@ class Axis:
     stamps: pd.DatetimeIndex | None = None
     origin: pd.Timestamp | None = None
     doubtful: bool = False
+    yearless: bool = False
 
 
 def kind_of(column: pd.Series) -> str | None:
@@ -93,7 +94,12 @@ class _Reader:
             return self._elapsed(self.column.dt.total_seconds().to_numpy())
         if alone and kind in ("clock", "duration"):
             return self._elapsed(stamps.read_durations(self._clock_texts(), date_format, self.heading, self.place))
-        if alone and date_format is None and (iso := stamps.read_iso(np.asarray(self.column))) is not None:
+        if (
+            alone
+            and date_format is None
+            and str(self.column.iloc[0])[:4].isdigit()
+            and (iso := stamps.read_iso(np.asarray(self.column))) is not None
+        ):
             return self._stamped(stamps.Stamps(iso))
         if self.column.dtype.kind == "m":
             return self._stamped(self._dated(_as_clock_texts(self.column), date_format))
@@ -120,6 +126,8 @@ class _Reader:
         table, origin, values = self.table, self.options.origin, read.values
         if np.any(extra := self._milliseconds(values.asi8)):
             values = values + pd.to_timedelta(extra, "ms")
+        if (typical_year := stamps.as_one_year(values)) is not None:
+            values = typical_year
         if not read.yearless:  # such stamps are a simulation's, whose clock never changes
             signals = np.zeros(len(values), dtype=int) if table.series is None else table.series.codes + 1
             values = zones.in_zone(
@@ -129,7 +137,9 @@ class _Reader:
             raise DataError(doubt_message(table.source))
         zero = values.min() if origin is None else stamps.as_stamp(origin, values[0], "origin (--origin)")
         seconds = (values - zero).to_numpy() / np.timedelta64(1, "s")
-        return Axis(seconds / labels.SECONDS[self.unit], self.unit, self.columns, values, zero, read.doubtful)
+        return Axis(
+            seconds / labels.SECONDS[self.unit], self.unit, self.columns, values, zero, read.doubtful, read.yearless
+        )
 
     def _milliseconds(self, times: np.ndarray) -> Any:
         """What a column of milliseconds beside the clock adds, where the `times` repeat without it."""
@@ -250,9 +260,13 @@ def given_origin(origin: object) -> pd.Timestamp | None:
 def _texts(column: pd.Series) -> np.ndarray:
     if column.dtype.kind == "f" and (column % 1 == 0).all() and column.abs().max() < 1e18:
         column = column.astype("int64")  # 20240131, read as a float beside an empty row
-    given = column.to_numpy(dtype=object).tolist()
-    if pd.api.types.infer_dtype(column, skipna=False) == "string" and "".join(map(str, given)).isascii():
-        return np.array(list(map(str.strip, map(str, given))), dtype=object)
+    given = np.asarray(column, dtype=object)
+    if (
+        pd.api.types.infer_dtype(given, skipna=False) == "string"
+        and len(given)
+        and stamps.letters_of(given) is not None
+    ):
+        return given
     return np.array([cells.clean(str(cell)) for cell in given], dtype=object)
 
 

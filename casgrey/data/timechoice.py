@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from casgrey.data import calendar, cells, labels, timeaxis
+from casgrey.data.ordering import Tidying
 from casgrey.data.raw import RawTable, warn
 from casgrey.data.timeaxis import TimeOptions, kind_of
 from casgrey.errors import DataError
@@ -37,11 +38,11 @@ class _Candidate(NamedTuple):
 
 
 def choose(
-    table: RawTable, time: Sequence[str] | None, numbers: cells.NumberReader, options: TimeOptions, settled: bool
+    table: RawTable, time: Sequence[str] | None, numbers: cells.NumberReader, options: TimeOptions, tidying: Tidying
 ) -> tuple[RawTable, list[str]]:
     """The column that holds the time, or the two that hold the date and the clock. The table may have gained it.
 
-    `time` is the user's choice. If the user has `settled` what to do with disorder, the names alone decide.
+    `time` is the user's choice. Disorder that the user has allowed for in `tidying` does not count against a column.
     """
     if time is not None:
         return _asked(table, [table.find(name, "time (--time)") for name in time], numbers)
@@ -54,12 +55,12 @@ def choose(
         refusal = error
     parts = calendar.find(list(table.columns))
     others = [name for name in table.columns if name not in (first or []) and _may_be_time(table, name)]
-    if first is not None and (settled or table.series is not None or not (parts or others)):
+    if first is not None and (tidying.sort or table.series is not None or not (parts or others)):
         return table, first
 
     own = None if first is None else _tried(table, first, numbers, options)
     undated = first is not None and len(first) == 1 and kind_of(table.columns[first[0]]) == "clock"
-    if first is not None and not (parts and undated) and (own is None or _suffices(own)):
+    if first is not None and not (parts and undated) and (own is None or _suffices(own, tidying)):
         return table, first
     if parts:
         widened, name = calendar.with_stamps(table, parts, numbers)
@@ -97,13 +98,19 @@ def _with_partner(table: RawTable, column: str, clock: str | None = None) -> lis
     if kind == "date" and table.columns[column].is_unique:  # one row a day needs no more than a clock
         partners = [name for name in partners if kind_of(table.columns[name]) == "clock"]
     elif kind == "date" and not partners:
-        partners = [name for name in names if name == clock or labels.bare_name(name).lower() in labels.HOUR_NAMES]
+        partners = [name for name in names if name == clock or _names_the_clock(name)]
     if kind == "clock" and not partners:  # dates in some other form must not be passed over
         partners = [name for name in names if labels.bare_name(name).lower() in ("date", "datum") and name != column]
+        partners = [name for name in partners if kind_of(table.columns[name]) != "stamp"]
     if not partners:
         return [column]
     partner = min(partners, key=lambda name: abs(names.index(name) - names.index(column)))
     return [column, partner] if kind == "date" else [partner, column]
+
+
+def _names_the_clock(name: str) -> bool:
+    """Such as Hour, or the zone that the clock is in."""
+    return labels.bare_name(name).lower() in labels.HOUR_NAMES or bool(re.fullmatch(r"UTC|GMT|[ECMPL]ST|CET|LT", name))
 
 
 # By the values
@@ -135,10 +142,12 @@ def _tried(table: RawTable, columns: list[str], numbers: cells.NumberReader, opt
     )
 
 
-def _suffices(candidate: _Candidate) -> bool:
+def _suffices(candidate: _Candidate, tidying: Tidying) -> bool:
     """Whether it resolves the rows, but for the odd stamp that a logger writes twice."""
     backwards, still = candidate.faults
-    return not backwards and still <= 0.01 * len(candidate.times) * candidate.stamped
+    still = 0 if tidying.repeated else still
+    coarse = candidate.stamped and still <= 0.01 * len(candidate.times)
+    return not backwards and (not still or (coarse and np.median(np.abs(np.diff(candidate.times))) in (1, 60)))
 
 
 def _resolving(

@@ -1,7 +1,7 @@
-"""Time read_data against pandas.read_csv on a million simulated rows: python tests/benchmarks/reading.py [ROWS]
+"""Time read_data against pandas.read_csv on simulated rows: python tests/benchmarks/reading.py [ROWS]
 
 pandas is told the layout of each file; read_data works it out. Each figure is the least CPU time of three runs.
-The exit status is 1 if the clean file takes more than twice as long.
+The exit status is 1 if any takes more than twice as long.
 """
 
 import sys
@@ -25,10 +25,12 @@ def main(rows):
     values = np.random.default_rng(0).normal(20, 5, (rows, 4)).round(4)
     frame = pd.DataFrame(values, pd.Index(np.arange(rows) / 10, name="time"), ["Ta", "P", "y1", "y2"])
     stamped = frame.set_axis(pd.date_range("2024-01-01", periods=rows, freq="s", name="time"))
+    german = {"sep": ";", "decimal": ",", "date_format": "%d.%m.%Y %H:%M:%S"}
     forms = {
         "clean": (frame, {}, {}),
         "semicolons, decimal commas": (frame, {"sep": ";", "decimal": ","}, {}),
         "ISO stamps": (stamped, {}, {"parse_dates": ["time"]}),
+        "day-first stamps, commas": (stamped, german, {"parse_dates": ["time"]}),
     }
     ratios = {}
     with tempfile.TemporaryDirectory() as folder:
@@ -42,8 +44,8 @@ def main(rows):
             ours, theirs = np.min(runs, axis=0)
             ratios[name] = ours / theirs
             print(f"{name:28} read_data {ours:.2f} s   pandas {theirs:.2f} s   ratio {ratios[name]:.2f}")
-    return int(ratios["clean"] > 2)
+    return int(max(ratios.values()) > 2)
 
 
 if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000))
+    sys.exit(main(int(sys.argv[1]) if len(sys.argv) > 1 else 500_000))

@@ -200,7 +200,13 @@ def test_columns_of_unequal_length_are_named():
 
 @pytest.mark.parametrize(
     ("columns", "matched"),
-    [(["y1", "y2"], True), (["y_1", "y_2"], True), (["y(1)", "y(2)"], True), (["y0", "y1"], False), (["y1", "y_1"], False)],
+    [
+        (["y1", "y2"], True),
+        (["y_1", "y_2"], True),
+        (["y(1)", "y(2)"], True),
+        (["y0", "y1"], False),
+        (["y1", "y_1"], False),
+    ],
 )
 def test_an_index_matches_where_that_is_the_only_reading(columns, matched):
     m = cg.Model()

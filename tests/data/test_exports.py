@@ -34,12 +34,16 @@ LONG = {
 
 
 def long_text(head, row, readings):
-    stamps = {seconds: (dt.datetime(2024, 1, 10) + dt.timedelta(seconds=seconds)).isoformat() for _, seconds, _ in readings}
+    stamps = {
+        seconds: (dt.datetime(2024, 1, 10) + dt.timedelta(seconds=seconds)).isoformat() for _, seconds, _ in readings
+    }
     return "\n".join([head, *(row.format(tag=t, value=v, seconds=s, stamp=stamps[s]) for t, s, v in readings)]) + "\n"
 
 
 @pytest.mark.parametrize("layout", LONG)
-@pytest.mark.parametrize("order", [READINGS, sorted(READINGS), READINGS[::-1]], ids=["by time", "by tag", "newest first"])
+@pytest.mark.parametrize(
+    "order", [READINGS, sorted(READINGS), READINGS[::-1]], ids=["by time", "by tag", "newest first"]
+)
 def test_a_long_table_gives_a_column_for_each_tag(read, layout, order):
     assert own(read(long_text(*LONG[layout], order))) == PIVOTED
 
@@ -116,7 +120,13 @@ def test_the_names_win_whatever_the_units_are(read, head):
 
 
 def labview(columns, rows, separator="\t"):
-    lines = ["LabVIEW Measurement|", "Writer_Version|2", f"X_Columns|{columns}", "Time|10:00:00.5", "***End_of_Header***|"]
+    lines = [
+        "LabVIEW Measurement|",
+        "Writer_Version|2",
+        f"X_Columns|{columns}",
+        "Time|10:00:00.5",
+        "***End_of_Header***|",
+    ]
     lines += ["|", "Channels|2||", "X0|2.0E+0|2.0E+0|", "Delta_X|0.010000|0.010000|", "***End_of_Header***|||"]
     return "\n".join([*lines, *rows, ""]).replace("|", separator)
 
@@ -124,12 +134,15 @@ def labview(columns, rows, separator="\t"):
 INSTRUMENTS = {
     "LabVIEW without times": labview("No", ["X_Value|u|y|Comment", "|1.0|5.0|first", "|0.0|6.0", "|1.0|7.0"]),
     "LabVIEW with commas": labview("One", ["X_Value|u|y|Comment", "2.00|1|5", "2.01|0|6", "2.02|1|7"], ","),
-    "LabVIEW with two times": labview("Multi", ["X_Value|u|X_Value|y|Comment", "2,00|1|2,00|5", "2,01|0|2,01|6", "2,02|1|2,02|7"]),
+    "LabVIEW with two times": labview(
+        "Multi", ["X_Value|u|X_Value|y|Comment", "2,00|1|2,00|5", "2,01|0|2,01|6", "2,02|1|2,02|7"]
+    ),
     "Rigol": "X,u,y,Start,Increment,\nSequence,Volt,Volt,2.0e+00,1.0e-02\n0,1,5,\n1,0,6,\n2,1,7,\n",
     "newer Rigol": "u,y,t0 = 2s, tInc = 0.01,\n1,5,\n0,6,\n1,7,\n",
     "Keysight": "x-axis,u,y\nsecond,Volt,Volt\n+2.00E+00,1,5\n+2.01E+00,0,6\n+2.02E+00,1,7\n",
     "Siglent": "Record Length,Analog:3\nSource,u,y\nSecond,Volt,Volt\n2.00,1,5\n2.01,0,6\n2.02,1,7\n",
-    "Tektronix": "Record Length,3,,2.00,1,,Record Length,3,,2.00,5,\nSource,u,,2.01,0,,Source,y,,2.01,6,\n,,,2.02,1,,,,,2.02,7,\n",
+    "Tektronix": "Record Length,3,,2.00,1,,Record Length,3,,2.00,5,\n"
+    "Source,u,,2.01,0,,Source,y,,2.01,6,\n,,,2.02,1,,,,,2.02,7,\n",
     "opened in one column": '"time,u,y"\n"2,1,5"\n"2.01,0,6"\n"2.02,1,7"\n',
 }
 
@@ -142,9 +155,16 @@ def test_an_instruments_own_layout(read, instrument):
 
 
 def test_a_weather_file_of_a_typical_year(read):
-    head = "LOCATION,Nowhere,-,-,Simulated,0,55.6,12.7,1.0,5\n" + "COMMENTS 1,x\n" * 6 + "DATA PERIODS,1,1,Data,Sunday,1/1,12/31\n"
+    head = (
+        "LOCATION,Nowhere,-,-,Simulated,0,55.6,12.7,1.0,5\n"
+        + "COMMENTS 1,x\n" * 6
+        + "DATA PERIODS,1,1,Data,Sunday,1/1,12/31\n"
+    )
     hours = [(1995, 1, 31, 23, 2.5), (1995, 1, 31, 24, 99.9), (1987, 2, 1, 1, 1.5)]
-    data = read(head + "".join(f"{y},{m},{d},{h},60,?9,{T},0,80,101325,0,0,300,{h},0,0\n" for y, m, d, h, T in hours), time_unit="h")
+    data = read(
+        head + "".join(f"{y},{m},{d},{h},60,?9,{T},0,80,101325,0,0,300,{h},0,0\n" for y, m, d, h, T in hours),
+        time_unit="h",
+    )
     assert own(data)["temp_air [C]"] == {0: 2.5, 2: 1.5}
     assert data.frame["ghi [W/m2]"].tolist() == [23, 24, 1]
     assert data.origin == pd.Timestamp("2001-01-31 23:00")
@@ -195,7 +215,9 @@ def test_dates_and_clocks_in_columns(read, head, row, rows):
 
 
 def test_a_date_beside_hours_and_beside_elapsed_seconds(read):
-    assert read("Date,Hour,y\n2024-01-13,23,1\n2024-01-13,24,1\n2024-01-14,1,1\n", time_unit="h").frame.index.tolist() == [0, 1, 2]
+    assert read(
+        "Date,Hour,y\n2024-01-13,23,1\n2024-01-13,24,1\n2024-01-14,1,1\n", time_unit="h"
+    ).frame.index.tolist() == [0, 1, 2]
     elapsed = "".join(f"2024-01-13,{100 * k},1\n" for k in range(9))
     assert read("Date,Time,y\n" + elapsed).frame.index.tolist() == list(range(0, 900, 100))
 
@@ -224,7 +246,9 @@ def test_spreadsheet_days_at_any_step(read, minutes):
 @pytest.mark.parametrize("days", [("08/01", "08/02"), ("12/31", "01/01"), ("02/28", "03/01"), ("02/28", "02/29")])
 def test_energyplus_stamps(read, date_format, days):
     rows = "".join(f" {day}  {hour:02}:00:00,20.5\n" for day in days for hour in range(1, 25))
-    assert read("Date/Time,T [C](Hourly)\n" + rows, time_unit="h", date_format=date_format).frame.index.tolist() == list(range(48))
+    assert read(
+        "Date/Time,T [C](Hourly)\n" + rows, time_unit="h", date_format=date_format
+    ).frame.index.tolist() == list(range(48))
 
 
 def test_elapsed_time_past_a_day(tmp_path):
@@ -235,7 +259,10 @@ def test_elapsed_time_past_a_day(tmp_path):
         book.active.cell(row, 1).number_format = "h:mm:ss"
     book.save(tmp_path / "run.xlsx")
     assert cg.read_data(tmp_path / "run.xlsx", time_unit="h").frame.index.to_numpy() == approx(hours)
-    for cells in (pd.Series([dt.timedelta(hours=h) for h in hours], dtype=object), [str(dt.timedelta(hours=h)) for h in hours]):
+    for cells in (
+        pd.Series([dt.timedelta(hours=h) for h in hours], dtype=object),
+        [str(dt.timedelta(hours=h)) for h in hours],
+    ):
         assert cg.Data({"time": cells, "y": 1}, time_unit="h").frame.index.tolist() == hours
 
 
@@ -269,3 +296,30 @@ def test_empty_rows_and_a_far_cell_are_passed_over(read, tmp_path):
 def test_one_long_line_is_named(read):
     with pytest.raises(cg.DataError, match="line 3002"):
         read("time,y\n" + "".join(f"{k},1.5\n" for k in range(3000)) + "3000," + "1.25," * 300 + "\n3001,2\n")
+
+
+def test_months_from_different_years_make_a_typical_year(read):
+    months = [
+        pd.date_range(f"{year}-{month:02}-01", periods=24 * days, freq="h")
+        for year, month, days in ((2018, 1, 31), (2008, 2, 28), (2011, 3, 31))
+    ]
+    data = read(
+        "time(UTC),T\n" + "".join(f"{stamp:%Y%m%d:%H%M},1.5\n" for month in months for stamp in month), time_unit="h"
+    )
+    assert data.frame.index.tolist() == list(range(24 * 90))
+
+
+def test_design_days_before_the_run_period_are_left_out(read):
+    rows = "".join(
+        f" {day}  {hour:02}:00:00,20.5\n" for day in ("12/21", "07/21", "01/01", "01/02") for hour in range(1, 25)
+    )
+    with pytest.warns(UserWarning, match="design days.*line 50"):
+        assert len(read("Date/Time,T\n" + rows).frame) == 48
+
+
+def test_the_advice_on_a_cyclers_repeated_time_leads_to_the_right_reading(read):
+    totals = [*range(30), *range(29, 59)]
+    rows = "".join(f"0:00:{k % 30:02},0:00:{total:02},{k}\n" for k, total in enumerate(totals))
+    with pytest.raises(cg.DataError, match="repeated="):
+        read("Time,Cumulative Time,V\n" + rows)
+    assert read("Time,Cumulative Time,V\n" + rows, repeated="last").frame.index.tolist() == list(range(59))

@@ -162,7 +162,7 @@ def test_split(read):
 def test_experiments(read, tmp_path):
     data, frame = read("t,y\n0,1\n"), pd.DataFrame({"t": [0], "y": [1]})
     assert list(experiments([data, tmp_path / "log.csv", frame, {"cold": frame}])) == ["log", "log_2", "3", "cold"]
-    for wrong in ([], {"t": [0, 1]}, np.ones((2, 2)), None):
+    for wrong in ([], {"t": 1}, np.ones((2, 2)), None):
         with pytest.raises(cg.DataError):
             experiments(wrong)
 
