@@ -1,5 +1,6 @@
 """Every public name and argument is documented, and unknown keywords are refused."""
 
+import ast
 import inspect
 import re
 from pathlib import Path
@@ -10,12 +11,15 @@ import casgrey as cg
 
 REFERENCE = (Path(__file__).parents[1] / "docs" / "reference.md").read_text(encoding="utf-8")
 LABELS = {"self", "unit", "description", "nominal"}  # the class's docstring describes these once
+# Users get these from functions, and never call their constructors.
+RESULTS = {"Fit", "FitWarning", "Validation", "Plan"}
+RESULTS |= {"Selection", "Bootstrap", "Profile", "Comparison", "MonteCarlo", "Structures", "Batch"}
 
 
 def callables():
     for name in cg.__all__:
         item = getattr(cg, name)
-        if inspect.isfunction(item) or not (issubclass(item, Exception) or item is cg.Fit):
+        if inspect.isfunction(item) or not (issubclass(item, Exception) or name in RESULTS):
             yield name, item
         for key, member in vars(item).items():
             if inspect.isfunction(member) and not key.startswith("_"):
@@ -37,3 +41,11 @@ def test_an_unknown_keyword_is_refused_where_keywords_are_passed_on(tmp_path):
     (tmp_path / "log.csv").write_text("t,y\n0,1\n1,2\n")
     with pytest.raises((TypeError, cg.DataError), match="holdd"):
         cg.read_data(tmp_path / "log.csv", holdd="linear")
+
+
+def test_type_checkers_see_the_names_that_python_gives():
+    tree = ast.parse(Path(cg.__file__).read_text(encoding="utf-8"))
+    block = next(node for node in tree.body if isinstance(node, ast.If))
+    homes = {alias.asname: line.module for line in block.body for alias in line.names}
+    assert homes == {name: getattr(cg, name).__module__ for name in cg.__all__}
+    assert (Path(cg.__file__).parent / "py.typed").exists()

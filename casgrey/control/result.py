@@ -149,9 +149,9 @@ class Plan:
         return vars(self) | {"_solver": None, "_outcome": None}
 
     def __repr__(self) -> str:
-        from casgrey.report.control_view import plan_text
+        from casgrey.report.views.plan import printout
 
-        return plan_text(self)
+        return printout(self)
 
 
 def solved(

@@ -43,6 +43,11 @@ class Traits:
     compared_by_default: bool = True
 
     @property
+    def cost_is_squares(self) -> bool:
+        """Whether `Fit.cost` is the plain sum of squared errors."""
+        return self.process_noise is ProcessNoise.NONE and not self.uses_variances
+
+    @property
     def uses_variances(self) -> bool:
         """Whether each output is weighted by the model's own measurement variance."""
         return "variance" not in self.ignored_roles

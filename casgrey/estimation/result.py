@@ -20,6 +20,8 @@ from casgrey.model.model import Model
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from casgrey.validation.diagnosis import Validation
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
@@ -177,7 +179,7 @@ class Fit:
 
     def validate(
         self, data: Any = None, *, initial: Any = "auto", diffusion: bool | None = None, risk: float = 0.05
-    ) -> Any:
+    ) -> "Validation":
         """Test the residuals and the state equations. Print the result for what failed and what to try.
 
         `data` and `initial`: as in `predict`.
@@ -234,9 +236,9 @@ class Fit:
         return {"model": self.model.name, "method": type(self.method).__name__, **figures}
 
     def __repr__(self) -> str:
-        from casgrey.report.text import fit_text
+        from casgrey.report.views.fit import printout
 
-        return fit_text(self)
+        return printout(self)
 
 
 def check_level(level: float) -> None:

@@ -2,16 +2,22 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from casgrey.data.table import Data
 from casgrey.report.text import WIDTH, Row
 
 
 class Verdict(NamedTuple):
+    """One sentence, and the `points` to know before trusting it."""
+
     text: str
-    tone: str  # "good", "doubt" or "bad"
+    tone: Literal["good", "doubt", "bad"]
     points: Sequence[str] = ()
+
+    @staticmethod
+    def of(text: str, points: Sequence[str], bad: bool = False, doubtful: bool = False) -> "Verdict":
+        return Verdict(text, "bad" if bad else "doubt" if points or doubtful else "good", points)
 
 
 class Table(NamedTuple):

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import FigureBase
 
 from casgrey.data.table import Data
 from casgrey.errors import ModelError, suggestion
 from casgrey.report.blocks import time_unit
+
+if TYPE_CHECKING:  # printing a result must not wait for matplotlib to load
+    from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
 
 # From the palette of Okabe and Ito, which the colour-blind can tell apart.
 MODEL, SECOND, ALERT, READING, FAINT = "#0072B2", "#E69F00", "#D55E00", "#222222", "#777777"
@@ -19,7 +21,7 @@ _COLUMNS, _ROWS = 1500, 300  # of the grid that long series are thinned to
 
 
 class Panel(NamedTuple):
-    draw: Callable[[Axes], Any]
+    draw: Callable[["Axes"], Any]
     height: float = 2.6  # inches
 
 
@@ -32,8 +34,11 @@ class Sheet:
     note: str = ""  # what was left out
     columns: int | None = None  # of stacks in a figure, where it matters
 
+    def or_blank(self) -> "Sheet":
+        return self if self.stacks else Sheet([[Panel(lambda ax: say(ax, "There is nothing to show."))]])
 
-def draw_stack(stack: Sequence[Panel], figure: FigureBase) -> None:
+
+def draw_stack(stack: Sequence[Panel], figure: "FigureBase") -> None:
     axes = figure.subplots(len(stack), sharex=True, squeeze=False, height_ratios=[p.height for p in stack])[:, 0]
     for panel, ax in zip(stack, axes, strict=True):
         ax.spines[["top", "right"]].set_visible(False)
@@ -63,7 +68,7 @@ def time_label(data: Data) -> str:
     return text if data.origin is None or data._doubtful else f"{text} since {data.origin:%Y-%m-%d %H:%M}"
 
 
-def legend(ax: Axes, title: str = "", columns: int = 2) -> None:
+def legend(ax: "Axes", title: str = "", columns: int = 2) -> None:
     """Above the plot, where it hides nothing, and to the right, clear of an axis's power of ten."""
     style = {"frameon": False, "fontsize": "small", "handlelength": 1.4, "columnspacing": 1.0, "borderaxespad": 0.1}
     heading = {"title": literal(title), "title_fontproperties": {"weight": "bold"}, "alignment": "right"}
@@ -81,7 +86,7 @@ def pick(asked: Iterable[str] | str | None, known: Sequence[str], most: int, wha
     return names, ""
 
 
-def line(ax: Axes, x: np.ndarray, y: np.ndarray, **style: Any) -> None:
+def line(ax: "Axes", x: np.ndarray, y: np.ndarray, **style: Any) -> None:
     """`x` ascends. Of a long series, the least and the greatest in each column are drawn, so no peak is lost."""
     if len(x) > 4 * _COLUMNS:
         x, lower, upper = _envelope(x, y, y)
@@ -89,13 +94,13 @@ def line(ax: Axes, x: np.ndarray, y: np.ndarray, **style: Any) -> None:
     ax.plot(x, y, **{"linewidth": 1.2, "color": MODEL, **style})
 
 
-def band(ax: Axes, x: np.ndarray, lower: np.ndarray, upper: np.ndarray, **style: Any) -> None:
+def band(ax: "Axes", x: np.ndarray, lower: np.ndarray, upper: np.ndarray, **style: Any) -> None:
     if len(x) > 4 * _COLUMNS:
         x, lower, upper = _envelope(x, lower, upper)
     ax.fill_between(x, lower, upper, **{"color": MODEL, "alpha": 0.2, "linewidth": 0, **style})
 
 
-def points(ax: Axes, x: np.ndarray, y: np.ndarray, **style: Any) -> None:
+def points(ax: "Axes", x: np.ndarray, y: np.ndarray, **style: Any) -> None:
     """Of the points that would fall on one spot, one is drawn, so no outlier is lost."""
     seen = np.isfinite(x) & np.isfinite(y)
     x, y = x[seen], y[seen]
@@ -117,20 +122,20 @@ def _envelope(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.n
     return x[starts], np.fmin.reduceat(lower, starts), np.fmax.reduceat(upper, starts)
 
 
-def name_rows(ax: Axes, names: Sequence[Any]) -> None:
+def name_rows(ax: "Axes", names: Sequence[Any]) -> None:
     """Label the rows y = 0, 1, ... from the top down."""
     ax.set_yticks(range(len(names)), [literal(name, 24) for name in names])
     ax.set_ylim(max(len(names), 1) - 0.5, -0.5)
 
 
-def say(ax: Axes, message: str) -> None:
+def say(ax: "Axes", message: str) -> None:
     """In place of a plot that has nothing to show."""
     ax.text(0.5, 0.5, message, transform=ax.transAxes, ha="center", va="center", color=FAINT)
     ax.set(xticks=[], yticks=[])
     ax.spines[:].set_visible(False)
 
 
-def level_band(ax: Axes, reach: float) -> None:
+def level_band(ax: "Axes", reach: float) -> None:
     """Zero, with a band of +-`reach` about it."""
     ax.axhspan(-reach, reach, color=MODEL, alpha=0.2, linewidth=0)
     ax.axhline(0, color=FAINT, linewidth=0.6)

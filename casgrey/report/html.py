@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 
 from casgrey import __version__
-from casgrey.report import contents
+from casgrey.report.dispatch import view_of
 
 if TYPE_CHECKING:
     from casgrey.report.drawing import Sheet
@@ -23,11 +23,11 @@ _WIDTHS = {"wide": (9.4, 3.8), "lone": (6.2, 3.8), "half": (4.4,)}  # inches, on
 
 def fragment(result: Any) -> str:
     """The verdict and the main table. It draws nothing, and so appears at once."""
-    return str(_template().fragment(contents.head(result)))
+    return str(_template().fragment(view_of(result).head(result)))
 
 
 def page(result: Any) -> str:
-    head, sections = contents.whole(result)
+    head, sections = view_of(result).page(result)
     return str(_template().page(head, sections, __version__))
 
 

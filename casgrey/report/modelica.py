@@ -12,7 +12,7 @@ import numpy as np
 from casgrey import files
 from casgrey.errors import CasgreyError, ModelError, listing
 from casgrey.estimation.record import record_of
-from casgrey.report import text
+from casgrey.report.views.fit import summary, verdict
 
 if TYPE_CHECKING:
     from casgrey.estimation.result import Fit
@@ -68,7 +68,7 @@ def source(fit: "Fit", name: str) -> str:
             "sets it, or it shares an array with elements that are no parameters. Its value is in a comment.",
             stacklevel=5,
         )
-    comments = [f"{text.summary(fit)[0]}.", text.verdict(fit), *(warning.message for warning in fit.warnings)]
+    comments = [f"{summary(fit)[0]}.", verdict(fit), *(warning.message for warning in fit.warnings)]
     if len(table.experiments) > 1:
         comments.append(f"Values that differ between experiments are those of '{table.experiments[0]}'.")
     if rest := [i for i in np.flatnonzero(changed) if i not in own or table.bases[i] in left]:

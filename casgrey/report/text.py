@@ -1,69 +1,12 @@
-"""Results as plain text: the verdict first, then the table."""
+"""Numbers, sentences and tables as plain text."""
 
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
-
-import numpy as np
 
 from casgrey.errors import listing
-from casgrey.estimation.record import record_of
-
-if TYPE_CHECKING:
-    from casgrey.estimation.result import Fit
 
 WIDTH = 100
-
-
-def fit_text(fit: "Fit") -> str:
-    lines = [verdict(fit), *(bullet(warning.message) for warning in fit.warnings), "", *summary(fit)]
-    if len(fit.params):
-        lines += ["", *columns(parameter_rows(fit))]
-    if pairs := strong_correlations(fit):
-        lines += ["", *textwrap.wrap(f"Strongly correlated: {'; '.join(pairs)}.", WIDTH)]
-    return "\n".join(lines)
-
-
-def verdict(fit: "Fit") -> str:
-    if not fit.converged and any(warning.kind in ("time_limit", "interrupted") for warning in fit.warnings):
-        return "NOT CONVERGED: UNFINISHED. These are the best values so far, and no estimates yet."
-    if not fit.converged:
-        return "NOT CONVERGED. Do not trust these estimates."
-    if not len(fit.params):
-        return "Nothing was estimated, as no parameter is free."
-    if fit.warnings:
-        return f"Converged, with {count(len(fit.warnings), 'warning')}."
-    return "Converged. No parameter is on a bound, and the data determine them all."
-
-
-def summary(fit: "Fit") -> list[str]:
-    experiments = record_of(fit).setup.experiments
-    where, data = f" in {len(experiments)} experiments" if len(experiments) > 1 else "", experiments[0].data
-    if not data._unit_assumed:  # stamps count seconds unless told otherwise
-        where += f", with time in {data.time_unit}"
-    what = f"{fit.model.name} by {fit.method}: {count(fit.nobs, 'reading')} of {listing(fit.outputs)}{where}"
-    figures = {"log L": fit.loglik, "AIC": fit.aic, "BIC": fit.bic}
-    shown = [f"{name} {value:.3f}" for name, value in figures.items() if value is not None]
-    shown += [f"cost {fit.cost:.7g}", *([f"solver {fit.solver}"] if "ipopt" in fit.solver else [])]
-    return [what, "   ".join(shown)]
-
-
-def parameter_rows(fit: "Fit") -> list[list[str]]:
-    notes = {"at_bound": "on bound", "unidentifiable": "not determined", "runaway": "ran away"}
-    flagged = {name: notes[w.kind] for w in fit.warnings if w.kind in notes for name in w.parameters}
-    rows = [["parameter", "estimate", "std. error", "t", "p", "unit", ""]]
-    for name, (estimate, stderr, t, p, unit) in fit.table.iterrows():
-        tests = ["-", "-"] if math.isnan(t) else [f"{t:.1f}" if abs(t) < 1e5 else f"{t:.1e}", probability(p)]
-        rows.append([name, *rounded(estimate, stderr), *tests, unit, flagged.get(name, "")])
-    return rows
-
-
-def strong_correlations(fit: "Fit", most: int = 6) -> list[str]:
-    names, matrix = list(fit.params.index), np.triu(np.nan_to_num(fit.correlation.to_numpy(dtype=float)), 1)
-    pairs = sorted(zip(*np.nonzero(np.abs(matrix) > 0.95), strict=True), key=lambda pair: -abs(matrix[pair]))
-    shown = [f"{names[i]} and {names[j]} ({matrix[i, j]:.3f})" for i, j in pairs[:most]]
-    return shown + [count(len(pairs) - most, "more pair")] * (len(pairs) > most)
 
 
 def rounded(estimate: float, stderr: float) -> tuple[str, str]:
@@ -108,3 +51,30 @@ def columns(rows: Sequence[Sequence[str]], left: Iterable[str] = ("unit", "")) -
         lines.append(row := Row("  ".join(padded).rstrip()))
         row.cells, row.left = cells, flush
     return [*lines]
+
+
+def number(value: float, form: str = ".3f") -> str:
+    return "-" if value is None or math.isnan(value) else format(value, form)
+
+
+def risk_text(value: float) -> str:
+    return "-" if math.isnan(value) else probability(value)
+
+
+def beside(value: float, scale: float) -> str:
+    """To the place to which an estimate with the standard error `scale` is rounded."""
+    shown = "-" if math.isnan(value) else rounded(value, scale)[0]
+    return shown.removeprefix("-") if set(shown) == set("-0.") or shown == "-0" else shown
+
+
+def with_error(estimate: float, stderr: float) -> str:
+    value, error = rounded(estimate, stderr) if not math.isnan(estimate) else ("", "-")
+    return value if error == "-" else f"{value} ({error})"
+
+
+def grouped(reasons: Iterable[tuple[str, str]]) -> list[str]:
+    """One sentence for all the names that share a reason."""
+    names: dict[str, list[str]] = {}
+    for name, reason in reasons:
+        names.setdefault(reason, []).append(name)
+    return [f"{listing(group, 6)}: {reason}" for reason, group in names.items() if reason]

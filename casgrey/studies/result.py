@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,13 +12,16 @@ from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit
 from casgrey.files import Place
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _MOST_REPLICATES = 10**8
 
 
 class Study(ABC):
     """Print it for the verdict and the table."""
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None) -> "Figure":
         """Draw it with matplotlib, on the axes `ax` or in a new figure."""
         from casgrey.report.plots import plot
 
@@ -40,9 +43,9 @@ class Study(ABC):
         """What --json prints."""
 
     def __repr__(self) -> str:
-        from casgrey.report.study_text import study_text
+        from casgrey.report.dispatch import printout
 
-        return study_text(self)
+        return printout(self)
 
 
 def check_count(n: Any) -> int:

@@ -246,8 +246,7 @@ class Selection(Study):
     def _table(self, step: _Step) -> pd.DataFrame:
         rows = [self._row(step.fit, candidate, len(step.tested)) for candidate in step.tested]
         for candidate, row in zip(step.tested, rows, strict=True):
-            pairs = zip(step.tested, rows, strict=True)
-            if twins := [label(other) for other, theirs in pairs if other != candidate and _tied(row, theirs)]:
+            if twins := ties(dict(zip(step.tested, rows, strict=True)), candidate):
                 row["note"] = "; ".join(filter(None, [f"ties with {listing(twins)}", row["note"]]))
         index = pd.Index(step.tested, name="candidate", tupleize_cols=False)
         return pd.DataFrame(rows, index, ["cost", "reduction", "dof", "risk", "note"])
@@ -395,8 +394,13 @@ def _others(setup: Setup, method: Method, choice: Choice, fixed: Any) -> list[Ca
     return list(dict.fromkeys(table.bases[i] for i in np.flatnonzero(chosen)))
 
 
-def _tied(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
-    return one["dof"] == other["dof"] and one["reduction"] > 2 and abs(one["reduction"] - other["reduction"]) < _TIE
+def ties(rows: Mapping[Any, Mapping[str, Any]], candidate: Candidate) -> list[str]:
+    """The other candidates whose test, among these `rows`, came out the same as that of `candidate`."""
+    own = rows[candidate]
+    if not own["reduction"] > 2:  # which is what AIC asks for
+        return []
+    alike = [other for other, row in rows.items() if abs(row["reduction"] - own["reduction"]) < _TIE]
+    return [label(other) for other in alike if other != candidate and rows[other]["dof"] == own["dof"]]
 
 
 def _best(table: pd.DataFrame, risk: float) -> Candidate | None:

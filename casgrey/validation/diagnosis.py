@@ -91,9 +91,9 @@ class Validation:
         return fragment(self)
 
     def __repr__(self) -> str:
-        from casgrey.report.validation_text import validation_text
+        from casgrey.report.views.validation import printout
 
-        return validation_text(self)
+        return printout(self)
 
 
 def validate(

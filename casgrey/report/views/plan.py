@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from casgrey.errors import listing
+from casgrey.report.blocks import Section, Verdict, of_lines
+from casgrey.report.drawing import ALERT, FAINT, MODEL, SECOND, Panel, Sheet, label, line, pick
 from casgrey.report.text import bullet, columns, count
+from casgrey.report.view import View
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from casgrey.control.result import Plan
-    from casgrey.report.drawing import Sheet
 
 _MOST_ROWS, _MOST_PANELS = 20, 8
 _FAILURES = {
@@ -21,7 +23,7 @@ _FAILURES = {
 }
 
 
-def plan_text(plan: "Plan") -> str:
+def printout(plan: "Plan") -> str:
     lines = [verdict(plan), *(bullet(warning.message) for warning in plan.warnings), "", *summary(plan)]
     for rows in tables(plan):
         lines += ["", *columns(rows)]
@@ -73,9 +75,7 @@ def _main(plan: "Plan") -> list[str]:
     return list(dict.fromkeys([*plan.controls, *limited, *plan._states, *plan._limits]))
 
 
-def sheet(plan: "Plan", names: Any = None) -> "Sheet":
-    from casgrey.report.drawing import Panel, Sheet, pick
-
+def sheet(plan: "Plan", names: Any = None) -> Sheet:
     known = list(plan.frame) if names is not None else [*_main(plan), *plan._given]
     shown, note = pick(names, known, _MOST_PANELS, "variable")
     height = 2.4 if len(shown) < 4 else 1.5
@@ -83,8 +83,6 @@ def sheet(plan: "Plan", names: Any = None) -> "Sheet":
 
 
 def _draw(plan: "Plan", name: str, ax: "Axes") -> None:
-    from casgrey.report.drawing import ALERT, FAINT, MODEL, SECOND, label, line
-
     def style(hold: str | None) -> str:
         return "steps-post" if hold == "zero" else "default"
 
@@ -97,3 +95,16 @@ def _draw(plan: "Plan", name: str, ax: "Axes") -> None:
             line(ax, t, limit.to_numpy(), color=ALERT, linestyle="--", linewidth=0.9, drawstyle=held)
     ax.set(xlabel=label("time", plan._units.get("time", "")), ylabel=label(name, plan._units[name], 16))
     ax.ticklabel_format(axis="y", useOffset=False)
+
+
+def head(plan: "Plan") -> Section:
+    judged = Verdict.of(verdict(plan), [warning.message for warning in plan.warnings], bad=not plan.converged)
+    blocks = [block for rows in tables(plan) for block in of_lines(columns(rows))]
+    return Section(f"Optimal plan for {plan._name}", [judged, *summary(plan), *blocks])
+
+
+def page(plan: "Plan") -> tuple[Section, list[Section]]:
+    return head(plan), [Section("Trajectories", ["Dashed lines are limits.", sheet(plan).or_blank()])]
+
+
+VIEW = View(printout, head, page, sheet)

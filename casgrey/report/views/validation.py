@@ -1,10 +1,13 @@
-"""A validation as plain text: the verdict, the tables, and last what to try."""
+"""A validation: the verdict, the tables, and last what to try. The plots are in `validation_plots`."""
 
 import math
 import textwrap
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from casgrey.report.blocks import Section, Verdict, of_lines
+from casgrey.report.drawing import Sheet
 from casgrey.report.text import WIDTH, bullet, columns, count, probability, rounded
+from casgrey.report.view import View
 
 if TYPE_CHECKING:
     from casgrey.validation.diagnosis import Validation
@@ -21,7 +24,7 @@ _TITLES = {
 _ACROSS = 6  # outputs side by side
 
 
-def validation_text(validation: "Validation") -> str:
+def printout(validation: "Validation") -> str:
     lines = [validation.verdict, "", *textwrap.wrap(subject(validation), WIDTH)]
     for rows in (residual_rows(validation), rmse_rows(validation)):
         for first in range(1, len(rows[0]) if len(rows) > 1 else 0, _ACROSS):
@@ -74,3 +77,41 @@ def diffusion_rows(validation: "Validation") -> list[list[str]]:
         ratio = [f"{row.ratio:.1f}", probability(row.p), "significant" if row.significant else ""]
         rows.append([f"der({row.Index})", row.parameter, *estimate, *t_test, *ratio])
     return rows
+
+
+def verdict(validation: "Validation") -> Verdict:
+    points = [*validation.findings, *validation.notes]
+    if not validation.passed:
+        return Verdict(validation.verdict, "bad" if len(validation.tests) else "doubt", points)
+    return Verdict(
+        validation.verdict, "good" if validation._fit.converged and not validation.findings else "doubt", points
+    )
+
+
+def tables(validation: "Validation") -> list[Any]:
+    blocks = [subject(validation), *of_lines(columns(residual_rows(validation)))]
+    if not validation.tests["passed"].all():
+        blocks.append(f"* fails at an overall risk of {100 * validation.risk:g} %")
+    blocks += of_lines(columns(rmse_rows(validation)))
+    return blocks + of_lines(columns(diffusion_rows(validation), ("parameter", "")))
+
+
+def sheet(validation: "Validation") -> Sheet:
+    from casgrey.report import validation_plots
+
+    return validation_plots.sheet(validation)
+
+
+def plots(validation: "Validation") -> list[Any]:
+    return ["Under a right model, nearly all points lie within the shaded bands.", sheet(validation).or_blank()]
+
+
+def head(validation: "Validation") -> Section:
+    return Section(f"Validation of {validation._fit.model.name}", [verdict(validation), *tables(validation)])
+
+
+def page(validation: "Validation") -> tuple[Section, list[Section]]:
+    return head(validation), [Section("Residuals", plots(validation))]
+
+
+VIEW = View(printout, head, page, sheet)
