@@ -1,4 +1,4 @@
-"""Fit one model to many files, each by itself, into one table. A bad file costs its own row only."""
+"""Fit one model to many files, each by itself, into one table. The row of a bad file says why it failed."""
 
 import argparse
 from typing import Any

@@ -113,7 +113,7 @@ def batch(
     restarts: bool = True,
     time_limit: float | None = None,
 ) -> Batch:
-    """Fit `model` to each item of `data` by itself. One that cannot be read or fitted costs its own row only.
+    """Fit `model` to each item of `data` by itself. One that fails is skipped, and its row says why.
 
     Args:
         model: the model.

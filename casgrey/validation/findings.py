@@ -114,7 +114,7 @@ def _spikes(outliers: pd.DataFrame) -> Iterator[str]:
     )
     yield (
         f"{subject} {worst['output']} at t = {worst['time']:.10g}{where}, {abs(worst['residual']):.3g} standard "
-        "deviations out. Blank what is a fault of the sensor, or fit by EKF(huber=3)."
+        "deviations out. If these are sensor faults, mark them as missing, or fit by EKF(huber=3)."
     )
 
 

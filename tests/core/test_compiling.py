@@ -75,3 +75,27 @@ def test_processes_share_the_cache(cache):
         printed = list(pool.map(lambda _: subprocess.check_output([sys.executable, "-c", script]), range(4)))
     assert [int(text) for text in printed] == [42] * 4
     assert len(list(cache.iterdir())) == 1
+
+
+@needs_compiler
+@pytest.mark.parametrize("damage", [lambda whole: whole[: len(whole) // 3], lambda whole: whole[:900] + whole[:899:-1]])
+def test_a_damaged_library_is_never_loaded(cache, damage):
+    script = "from casgrey.numerics.compiler import *; c = 'int f(void) { return 7; }'; print((cached(c) or build(c)).f())"
+    subprocess.check_call([sys.executable, "-c", script])
+    (library,) = cache.iterdir()
+    library.write_bytes(damage(library.read_bytes()))
+    assert int(subprocess.check_output([sys.executable, "-c", script])) == 7
+
+
+@pytest.mark.parametrize(
+    ("cc", "words"),
+    [
+        (r"C:\msys64\bin\gcc.exe -m64", [r"C:\msys64\bin\gcc.exe", "-m64"]),
+        (r'"C:\Program Files\LLVM\clang.exe"', [r"C:\Program Files\LLVM\clang.exe"]),
+        (r"ccache my\ cc", ["ccache", "my cc"]),
+    ],
+)
+def test_cc_keeps_the_backslashes_of_a_path(cc, words, monkeypatch):
+    monkeypatch.setenv("CC", cc)
+    monkeypatch.setattr("shutil.which", lambda name: name == words[0] and name)
+    assert compiler.command() == words

@@ -39,7 +39,7 @@ def test_a_filter_that_leaves_the_domain_of_an_output_at_the_start_goes_on():
 
 
 @pytest.mark.parametrize(("method", "warned"), [("oe", True), ("ml", True), ("ekf", False), ("pem", False)])
-def test_errors_that_follow_each_other_are_reported(method, warned):
+def test_autocorrelated_residuals_are_reported(method, warned):
     model = lag(sigma=0.3, variance=0.002)
     fit = cg.fit(model, measured(model, steps(300)), method)
     assert ("correlated_errors" in kinds(fit)) == warned

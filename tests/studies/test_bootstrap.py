@@ -91,7 +91,7 @@ def test_what_the_data_cannot_determine_gets_no_interval(circuit):
 def test_correlated_errors_are_pointed_out(lag):
     wrong = cg.fit(*lag, fixed={"tau": 1.0})
     assert "correlated" in [warning.kind for warning in cg.bootstrap(wrong, 2).warnings]
-    assert "still follow each other" in str(cg.Selection(*lag, free=["gain", "S"], fixed={"tau": 1.0}))
+    assert "still autocorrelated" in str(cg.Selection(*lag, free=["gain", "S"], fixed={"tau": 1.0}))
 
 
 @pytest.mark.parametrize(
