@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # small matrices gain nothing, and test processes would compete
 CASES = Path(__file__).resolve().parents[2] / "shared" / "cases"
 
 

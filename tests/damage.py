@@ -20,7 +20,23 @@ from scipy.io import savemat
 import casgrey as cg
 from casgrey.studies import stored
 
-TOKENS = [b"\n", b",", b";", b'"', b"\t", b"\x00", b"-", b".", b":", b"9" * 30, b"1e999", b"nan", b"\xff\xfe", b"/", b" "]
+TOKENS = [
+    b"\n",
+    b",",
+    b";",
+    b'"',
+    b"\t",
+    b"\x00",
+    b"-",
+    b".",
+    b":",
+    b"9" * 30,
+    b"1e999",
+    b"nan",
+    b"\xff\xfe",
+    b"/",
+    b" ",
+]
 ODD = [None, -1, 0, 2, 10**9, 10**30, 1e308, -1e308, 0.5, "", "nan", "x", True, [], {}, [[]], [None], {"node": 10**9}]
 
 
@@ -34,7 +50,8 @@ def tables(folder):
         frame.to_csv(index=False),
         stamped.to_csv(index=False, sep=";", decimal=",", date_format="%d.%m.%Y %H:%M"),
         stamped.melt("time", var_name="tag").to_csv(index=False, date_format="%Y-%m-%dT%H:%M:%S+01:00"),
-        '"TOA5","site"\n"TIMESTAMP","u","y"\n"TS","V","K"\n"","Smp","Avg"\n' + stamped.to_csv(index=False, header=False),
+        '"TOA5","site"\n"TIMESTAMP","u","y"\n"TS","V","K"\n"","Smp","Avg"\n'
+        + stamped.to_csv(index=False, header=False),
         "Year,Month,Day,Hour,y\n" + "".join(f"2024,1,2,{k + 1},{k / 7:.2f}\n" for k in range(24)),
         "Date/Time,y\n" + "".join(f" 01/01  {k + 1:02}:00:00,{k / 7:.2f}\n" for k in range(24)),
         "t1,u,t2,y\n" + "".join(f"{k},{k % 3},{k + 0.5},{k / 7:.2f}\n" for k in range(24)),

@@ -24,7 +24,8 @@ def run(args: argparse.Namespace) -> int:
     out = files.as_path(args.file).with_suffix(".html") if args.out is None else args.out
     files.check_writable(out)
     files.check_apart(out, [args.file])
-    output_options.write_page(result, out)
+    with journal.understood(args.file, journal.is_journal(args.file)):
+        output_options.write_page(result, out)
     print(output_options.as_json(result) if args.json else f"Wrote {out}")
     return 0
 

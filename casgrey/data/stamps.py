@@ -28,7 +28,7 @@ _ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "
 _ZONES |= {"EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _OFFSET = r"(?:UTC|GMT|(?=\s?[-+]\d\d))\s?([-+])(\d\d?):?(\d\d)?"
 _CLOCK = re.compile(
-    r"(?P<h>\d+)(?:[:.](?P<m>[0-5]\d)(?:[:.](?P<s>[0-5]\d|60))?(?:[.,](?P<fraction>\d+)|:(?P<ms>\d{3}))?)?\s*"
+    r"(?P<h>\d{1,9})(?:[:.](?P<m>[0-5]\d)(?:[:.](?P<s>[0-5]\d|60))?(?:[.,](?P<fraction>\d+)|:(?P<ms>\d{3}))?)?\s*"
     r"(?P<half>(?i:[ap]\.? ?m|dop|odp|vorm|nachm|[fe]m)\.?)?\s*"
     rf"(?P<zone>{_OFFSET}|{'|'.join(_ZONES)})?"
 )

@@ -9,6 +9,7 @@ import numpy as np
 
 from casgrey import deadline
 from casgrey.dynamics import checks
+from casgrey.errors import ModelError
 from casgrey.estimation import evidence, multistart, refinement, search, short_runs, sightings
 from casgrey.estimation.choice import Choice
 from casgrey.estimation.method import Method
@@ -56,7 +57,7 @@ def estimate(
             with deadline.ending_at(end):
                 problem, start = prepare(setup, method, choice)
         except deadline.OutOfTime:  # even so, the result needs one point at which the criterion is known
-            problem, start = prepare(setup.with_options(restarts=False), method, choice)
+            problem, start = _prepare_late(setup, method, choice)
 
         def unfinished(kind: str, reason: str) -> Fit:
             warning = FitWarning(kind, tuple(setup.parameters.named(start.free)), reason)
@@ -74,6 +75,17 @@ def estimate(
         except KeyboardInterrupt:
             reason = "The fit is unfinished: it was interrupted. These are the best values so far."
             raise Interrupted(lambda: unfinished("interrupted", reason)) from None
+
+
+def _prepare_late(setup: Setup, method: Method, choice: Choice) -> tuple[Problem, Solution]:
+    """When the time is up, only the user's own start is tried."""
+    try:
+        return prepare(setup.with_options(restarts=False), method, choice)
+    except ModelError as error:
+        raise ModelError(
+            f"The time limit of {setup.options.time_limit:g} s passed in the search for a start at which the model has "
+            f"a solution. Raise time_limit, or start nearer. At the given start: {error}"
+        ) from None
 
 
 def _search(problem: Problem, start: Solution, starts: RandomStarts, warnings: list[FitWarning], began: float) -> Fit:

@@ -20,6 +20,7 @@ ROUGH = 1e-3  # in log L: what is not worth having
 _RUNG, _MOST_RUNGS = np.log(10), 24
 _RISE = 0.01  # in log L: the ladder ends where the objective has risen by this
 _LEVEL = 1e-7  # in log L: a change that is rounding
+_RUN_AWAY = np.log(1000)  # in z: further from its start than any guess is likely to be wrong
 _ON_BOUND = 1e-4  # in z: a descent that stops so near to a bound was making for it
 
 
@@ -69,6 +70,18 @@ def _best_rung(surface: Objective, z: np.ndarray, i: int, best: float) -> Rung:
         if has_effect and toward and toward[-1].z == bound and toward[-1].value < lowest.value + rounding:
             return toward[-1]
     return lowest if lowest.value < best - max(100 * rounding, _LEVEL) else here
+
+
+def drawn_back(problem: "Problem", start: Solution, solution: Solution) -> Iterator[np.ndarray]:
+    """A start from which parameters that ran away together may find a finite optimum, as k and K in k x / (K + x).
+
+    They return by one factor, which keeps their ratios and products, until the first of them is at its start.
+    """
+    surface = Objective(problem, solution)
+    moved = np.nan_to_num(surface.z - surface.coordinates(start.values[solution.free]), posinf=0, neginf=0)
+    far = surface.positive & (problem.parameters.roles[solution.free] == "mean") & (np.abs(moved) > _RUN_AWAY)
+    if far.sum() > 1:
+        yield surface.values(surface.z - far * np.sign(moved) * np.abs(moved[far]).min())
 
 
 def revivals(problem: "Problem", solution: Solution) -> Iterator[np.ndarray]:

@@ -1,6 +1,8 @@
 """Find start values at which a method's criterion is finite, or say why there are none."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -14,6 +16,8 @@ from casgrey.estimation.method import Method
 from casgrey.estimation.problem import Problem
 from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import Solution
+
+_FIRST_RETRIES = 1
 
 
 @np.errstate(all="ignore")
@@ -36,16 +40,11 @@ def prepare(setup: Setup, method: Method, choice: Choice) -> tuple[Problem, Solu
     if np.isfinite(value) and failure.kind is not FailureKind.NOT_FINITE_LATER:
         return first, origin  # a simulation without useful derivatives, which the search can get around
 
-    problem = first
-    for _ in range(first.retries if first.adjustable else 0):
-        finer = problem.finer(origin.values) if 2 * problem.size < MOST_NODES else None
-        if finer is None:
-            break
-        problem, start = finer, _best(finer, candidates, choice.free)
-        value, gradient = problem.gradient(start.values, start.free)
-        if np.isfinite(value + gradient.sum()):
+    # The finest meshes cost the most, and seldom help, so the other starts get their turn between.
+    meshes, problem = _on_finer_meshes(first, candidates, origin), first
+    for problem, start in islice(meshes, _FIRST_RETRIES):
+        if start is not None:
             return problem, start
-
     if choice.free.any() and setup.options.restarts:
         for values, solver in search.other_starts(first, origin):
             for either in dict.fromkeys((first, problem)):
@@ -54,7 +53,23 @@ def prepare(setup: Setup, method: Method, choice: Choice) -> tuple[Problem, Solu
                     return either, replace(origin, values=values, solver=solver)
             if (found := first.alternative(origin)) and found[1].converged:
                 return found
+    for problem, start in meshes:
+        if start is not None:
+            return problem, start
     raise ModelError(failure.message)
+
+
+def _on_finer_meshes(
+    problem: Problem, candidates: list[np.ndarray], origin: Solution
+) -> Iterator[tuple[Problem, Solution | None]]:
+    """The problem on ever finer meshes, each with a start if the criterion and its gradient are finite there."""
+    for _ in range(problem.retries if problem.adjustable else 0):
+        finer = problem.finer(origin.values) if 2 * problem.size < MOST_NODES else None
+        if finer is None:
+            return
+        problem, start = finer, _best(finer, candidates, origin.free)
+        value, gradient = problem.gradient(start.values, start.free)
+        yield problem, start if np.isfinite(value + gradient.sum()) else None
 
 
 def _best(problem: Problem, candidates: list[np.ndarray], free: np.ndarray) -> Solution:

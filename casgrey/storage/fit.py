@@ -176,6 +176,8 @@ def _reproduced(fit: Fit) -> Fit:
         if attempts[-1][0] < _SAME or not np.isfinite(saved):
             break
     gap, found, problem = min(attempts, key=lambda attempt: attempt[0])
+    if problem.nobs != fit.nobs:
+        raise ValueError(f"its data have {problem.nobs} readings, not {fit.nobs}")
     if gap > _CHANGED + 1e-6 * abs(saved) and fit.converged:
         warnings.warn(
             f"The saved fit of {fit.model.name} has the {name} {saved:.3f}, but its estimates now give {found:.3f}. "

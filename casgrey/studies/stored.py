@@ -21,5 +21,6 @@ def load(path: journal.Place) -> Study:
         raise CasgreyError(f"{path} holds a {head['study']}, which this casgrey does not know. Upgrade casgrey.")
     with journal.understood(path):
         result = import_module(f"casgrey.studies.{_HOMES[head['study']]}").from_journal(head["identity"], found)
-        result._summary()  # so that a damaged file fails here
+        result._summary()  # so that a damaged file fails here, and not when it is shown
+        repr(result)
     return result

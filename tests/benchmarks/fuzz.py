@@ -31,7 +31,9 @@ def work(kind, originals, path, end, counts):
         try:
             outcome = damage.outcome(kind, originals, sum(counts), path)
         except Exception as error:
-            own = [frame for frame in traceback.extract_tb(error.__traceback__) if "casgrey" in Path(frame.filename).parts]
+            own = [
+                frame for frame in traceback.extract_tb(error.__traceback__) if "casgrey" in Path(frame.filename).parts
+            ]
             place = f"{Path(own[-1].filename).name}:{own[-1].lineno}" if own else ""
             print(f"{kind} {sum(counts)}: {place} {error!r:.150}", flush=True)
             outcome = "fault"

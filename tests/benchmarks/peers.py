@@ -87,21 +87,22 @@ def flexhouse(physical):
     return state_space(matrices, start, 8, 1 / 12, data[["Ta", "Ps", "Ph"]].values, data.yTi.values)
 
 
-def drum(factors=1):
-    """SciPy's least_squares over solve_ivp, restarted at the inputs' steps, reweighted until the variances settle."""
+def drum(factors=1, warm=False):
+    """SciPy's least_squares over odeint, restarted at the inputs' steps, reweighted until the variances settle."""
     t, uc, fc, *y = table("peers/drum.csv").to_numpy().T
     edges = np.union1d(np.flatnonzero(np.diff(uc) + 1j * np.diff(fc)) + 1, [0, len(t) - 1])
 
     def errors(p):
-        TD, TR, A4, distE, distP = p[:5]
+        TD, TR, A4, distE, distP = p[:5].tolist()
 
-        def flow(_, x, uc, fc):
-            return 0.3 * (14 * fc - 3.3 * uc * x[0]) / TD, 0.064 * (3.3 * uc * x[0] - 15 * x[1]) / TR
+        def flow(x, _, uc, fc):
+            drum, reheater = x.tolist()
+            return 0.3 * (14 * fc - 3.3 * uc * drum) / TD, 0.064 * (3.3 * uc * drum - 15 * reheater) / TR
 
         x = np.tile(p[5:, None], len(t))
         for a, b in pairwise(edges):
-            options = {"t_eval": t[a : b + 1], "args": (uc[a], fc[a]), "rtol": 1e-8, "atol": 1e-8}
-            x[:, a : b + 1] = integrate.solve_ivp(flow, t[[a, b]], x[:, a].copy(), **options).y
+            held = float(uc[a]), float(fc[a])
+            x[:, a : b + 1] = integrate.odeint(flow, x[:, a], t[a : b + 1], held, rtol=1e-8, atol=1e-8).T
         return np.array([0.32 * (3.3 * A4 * uc * x[0] + 15 * (1 - A4) * x[1]) + distE, x[0] + distP]) - y
 
     p, r = np.array([*np.multiply([250, 30, 0.5], factors), 0, 0, 148, 28]), np.ones((2, 1))

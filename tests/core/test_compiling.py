@@ -80,7 +80,9 @@ def test_processes_share_the_cache(cache):
 @needs_compiler
 @pytest.mark.parametrize("damage", [lambda whole: whole[: len(whole) // 3], lambda whole: whole[:900] + whole[:899:-1]])
 def test_a_damaged_library_is_never_loaded(cache, damage):
-    script = "from casgrey.numerics.compiler import *; c = 'int f(void) { return 7; }'; print((cached(c) or build(c)).f())"
+    script = (
+        "from casgrey.numerics.compiler import *; c = 'int f(void) { return 7; }'; print((cached(c) or build(c)).f())"
+    )
     subprocess.check_call([sys.executable, "-c", script])
     (library,) = cache.iterdir()
     library.write_bytes(damage(library.read_bytes()))

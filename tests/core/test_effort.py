@@ -2,6 +2,7 @@
 
 import json
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,8 @@ from simulated import kinds
 
 import casgrey as cg
 from casgrey.cli.main import main
+from casgrey.estimation.probing import drawn_back
+from casgrey.estimation.record import record_of
 
 
 @pytest.fixture(scope="module")
@@ -106,3 +109,14 @@ def test_the_flags_reach_the_fit_and_are_saved_with_it(lag, tmp_path, monkeypatc
     stored = json.loads((tmp_path / "fit.json").read_text())["options"]
     assert (stored["solver_options"], stored["restarts"], stored["time_limit"]) == ({"tol": 1e-7}, False, 100)
     assert "objective" in (tmp_path / "fit.log").read_text()
+
+
+def test_parameters_that_ran_away_together_are_drawn_back():
+    m = cg.Model("saturation")
+    u = m.input("u")
+    m.output("y", m.parameter("k", 2, min=0) * u / (m.parameter("K", 0.5, min=0) + u), variance=1)
+    fit = cg.fit(m, pd.DataFrame({"time": [0.0, 1, 2], "u": [1.0, 2, 3], "y": [1.0, 1.5, 1.7]}))
+    problem, solution = record_of(fit).problem, record_of(fit).solution
+    start, away = (replace(solution, values=np.array(values)) for values in ([2, 0.5], [2e6, 6e6]))
+    assert next(drawn_back(problem, start, away)) == approx([2, 6])
+    assert list(drawn_back(problem, start, solution)) == []

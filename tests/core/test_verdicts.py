@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import pytest
 import simulated
 from pytest import approx
 from scipy import stats

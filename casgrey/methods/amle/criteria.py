@@ -54,7 +54,7 @@ class Criterion(Problem):
     _volume: bool  # whether the criterion counts the volume of likely paths, or only the best
     trusted = True  # that the first values asked for have a path, which is then worth IPOPT's time
     _tolerance: float  # of a path. Its error moves the volume at first order, but J only at second.
-    retries = 8
+    retries = 6
     sensitivities_resolved_separately = False
 
     def __init__(self, method: Method, setup: Setup, values: np.ndarray, mesh: Mesh, adjustable: bool) -> None:

@@ -231,10 +231,11 @@ class SplineProblem(Marginal):
         return [FitWarning("biased", tuple(table.named(far)), message)]
 
     def finer(self, values: np.ndarray) -> "SplineProblem | None":
-        self.paths(values, anchor=True)
-        if self.method.knots or any(anchor is None for anchor in self.anchors):
+        found = self.paths(values, anchor=True) is not None
+        if self.method.knots:
             return None
         other = SplineProblem(self.method, self.setup, values, self.mesh.finer())
+        other.trusted = found
         other.anchors[:] = self.anchors
         return other
 
