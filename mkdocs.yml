@@ -15,7 +15,10 @@ plugins:
       handlers:
         python:
           options:
-            show_root_toc_entry: false
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            separate_signature: true
             show_source: false
             show_bases: false
             members_order: alphabetical

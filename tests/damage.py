@@ -57,8 +57,8 @@ def tables(folder):
         "t1,u,t2,y\n" + "".join(f"{k},{k % 3},{k + 0.5},{k / 7:.2f}\n" for k in range(24)),
         "#1\ndouble table(24,3)\n# time u y\n" + rows.replace(",", " "),
         "X,CH1,Start,Increment,\nSequence,Volt,-1e-3,1e-4\n" + "".join(f"{k},{k / 7:.2f},\n" for k in range(24)),
-        "LabVIEW Measurement\t\nSeparator\tTab\nX_Columns\tNo\n***End_of_Header***\n\nChannels\t1\nX0\t0\nDelta_X\t0.1\n"
-        "***End_of_Header***\nX_Value\ty\tComment\n" + "".join(f"\t{k / 7:.2f}\n" for k in range(24)),
+        "LabVIEW Measurement\t\nSeparator\tTab\nX_Columns\tNo\n***End_of_Header***\n\nChannels\t1\nX0\t0\n"
+        "Delta_X\t0.1\n***End_of_Header***\nX_Value\ty\tComment\n" + "".join(f"\t{k / 7:.2f}\n" for k in range(24)),
     ]
     found = [text.encode() for text in texts]
     found += [texts[1].encode("utf-16"), gzip.compress(found[0], mtime=0), bz2.compress(found[0])]

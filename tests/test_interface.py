@@ -37,6 +37,11 @@ def test_the_reference_is_complete():
     assert [name for name in [*cg.__all__, *members] if not re.search(rf"`{name}\b", REFERENCE)] == []
 
 
+def test_the_api_page_has_every_name():
+    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"^::: casgrey\.(\w+)", page, re.MULTILINE)) == cg.__all__
+
+
 def test_an_unknown_keyword_is_refused_where_keywords_are_passed_on(tmp_path):
     (tmp_path / "log.csv").write_text("t,y\n0,1\n1,2\n")
     with pytest.raises((TypeError, cg.DataError), match="holdd"):

@@ -2,6 +2,7 @@
 
 2004, "Parameter estimation in stochastic grey-box models": Tables 1 to 5 each give CTSM's estimates from one data set.
 Here each is a Monte Carlo study. Tables 6 and 8 start the diffusions at 1, 0.1, 0.01 and 0.001.
+The UKF is put beside the EKF on Table 3, and on a double well, where the state's distribution is far from normal.
 2001, "Computer aided continuous time stochastic process modelling": Table 1 fits ten batches with the right kinetics
 and with Monod's, whose diffusions point at the wrong equations.
 
@@ -12,12 +13,14 @@ published estimates should be read as one more draw. Time is in hours.
 import argparse
 from contextlib import suppress
 from functools import cache
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 
 import casgrey as cg
 
+TIME_LIMIT = 20  # seconds for a fit, after which it counts as not converged
 REACTOR = {"X.start": 1, "S.start": 0.24495, "V.start": 1, "mumax": 1, "K1": 0.03, "sX": 0, "sS": 0, "sV": 0}
 REACTOR |= {"rX": 0.01, "rS": 0.001, "rV": 0.01}
 WALL = {"T1.start": 13.2, "T2.start": 25.3, "G1": 100, "G2": 50, "H1": 1, "H2": 2, "H3": 0.5, "s1": 0, "s2": 0}
@@ -83,9 +86,45 @@ class Study:
                 return frame[[*self.inputs.columns[1:], *self.outputs]].reset_index()
         return None
 
-    def fit(self, data, diffusion=0.1):
+    def fit(self, data, diffusion=0.1, method="ekf"):
         start = self.truth | dict.fromkeys(self.diffusions, diffusion)
-        return cg.fit(self.model, data, start=start, max_iterations=100)
+        return cg.fit(self.model, data, method, start=start, max_iterations=100, time_limit=TIME_LIMIT)
+
+
+class DoubleWell:
+    """dx = (a x - b x^3) dt + s dw, whose state hops between two wells. It is not from the papers."""
+
+    def __init__(self):
+        self.truth, self.model = {"a": 1, "b": 1, "s": 0.8}, cg.Model("DoubleWell")
+        a, b, s = (self.model.parameter(name, value, min=0) for name, value in self.truth.items())
+        x = self.model.state("x", 1)
+        self.model.der(x, a * x - b * x**3, diffusion=s)
+        self.model.output("y", x, variance=0.04)
+
+    def draw(self, rng):
+        return cg.simulate(self.model, pd.DataFrame({"time": np.arange(1000) / 2}), noise=True, seed=rng)[["y"]]
+
+    def fit(self, data, method):
+        return cg.fit(self.model, data, method, time_limit=TIME_LIMIT)
+
+
+def filters(title, study, names, runs, rng):
+    """The EKF and the UKF on the same data sets."""
+    draws = (study.draw(rng) for _ in range(100 * runs))
+    sets, rows = list(islice((data for data in draws if data is not None), runs)), {}
+    for method in ("ekf", "ukf"):
+        fits = []
+        for data in sets:
+            with suppress(cg.ModelError):  # counted among those that did not converge
+                fits.append(study.fit(data, method=method))
+        good = [fit for fit in fits if fit.converged]
+        row = {"converged": len(good), "median seconds": np.median([fit.seconds for fit in fits])}
+        row["warned of linearisation"] = sum(any(w.kind == "linearisation" for w in fit.warnings) for fit in good)
+        for name in names:
+            row[f"median {name}"] = np.median([fit.params[name] for fit in good])
+            row[f"{name} covered"] = sum(abs(f.params[name] - study.truth[name]) <= 1.96 * f.stderr[name] for f in good)
+        rows[method.upper()] = row
+    show(f"{title}: {runs} data sets", pd.DataFrame(rows))
 
 
 def monte_carlo(table, runs, rng):
@@ -147,12 +186,16 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--quick", action="store_true", help="of Tables 1 to 5, only two data sets for 2 and 5")
     parser.add_argument("--runs", type=int, default=100, help="data sets for each of Tables 1 to 5")
+    parser.add_argument("--filters", action="store_true", help="instead, put the UKF beside the EKF")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)
 
     def rng(table):
         return np.random.default_rng([args.seed, table])
 
+    if args.filters:
+        filters("2004, Table 3", Study(3, rng(3)), ["mumax", "K1"], args.runs, rng(3))
+        return filters("A double well", DoubleWell(), ["a", "b"], args.runs, rng(0))
     tables, runs = ((2, 5), 2) if args.quick else (TABLES, args.runs)
     results = {table: monte_carlo(table, runs, rng(table)) for table in tables}
     results |= {table: diffusion_starts(table, rng(table)) for table in CTSM_SPREADS}

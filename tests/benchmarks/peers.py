@@ -1,6 +1,7 @@
-"""What a user would write without casgrey. Each fit returns the log-likelihood that it reached.
+"""What a user would write without casgrey. Each fit returns what it `Found`.
 
-`factors` multiply the start values of the physical parameters, in the order of tests/published.py.
+`factors` multiply the start values of the physical parameters, in the order of tests/published.py. A `warm` fit
+is a replicate's: it starts from an earlier fit's estimates, on other readings.
 """
 
 from functools import cache
@@ -13,6 +14,16 @@ import pandas as pd
 from scipy import integrate, linalg, optimize
 
 CASES = Path(__file__).resolve().parents[3] / "shared" / "cases"
+
+
+class Found(NamedTuple):
+    loglik: float
+    estimates: np.ndarray
+
+
+class Warm(NamedTuple):
+    start: np.ndarray
+    readings: np.ndarray  # (samples, outputs)
 
 
 @cache
@@ -47,7 +58,9 @@ def state_space(matrices, start, logs, h, u, y, ramps=False):
             self.ssm.initialize_known(x0, Q if P0.item() is None else P0 * np.eye(n))
 
     slopes = ramps * np.diff(u, axis=0, append=u[-1:])
-    return Network(y, k_states=2).fit(np.array(start, float), method="bfgs", maxiter=500, disp=False).llf
+    model = Network(y, k_states=2)
+    estimates = model.fit(np.array(start, float), method="bfgs", maxiter=500, disp=False, return_params=True)
+    return Found(model.loglike(estimates), estimates)
 
 
 def _wall(p, x0, P0):
@@ -56,9 +69,10 @@ def _wall(p, x0, P0):
     return A, [[1 / H1 / G1, 0], [0, 1 / H3 / G2]], [0, -1 / H3], [0, 1 / H3], [s1, s2], S, x0, P0
 
 
-def wall(factors=1):
+def wall(factors=1, warm=None):
     data, start = table("peers/wall.csv"), [*np.multiply([80, 70, 1.5, 1.5, 0.7], factors), 0.2, 0.2, 0.02]
-    return state_space(lambda p: _wall(p, [13.2, 25.3], 1e-2), start, 8, 1, data[["Te", "Ti"]].values, data.y.values)
+    start, y = warm or (start, data.y.values)
+    return state_space(lambda p: _wall(p, [13.2, 25.3], 1e-2), start, 8, 1, data[["Te", "Ti"]].values, y)
 
 
 def ctsm_wall(physical):
@@ -87,9 +101,10 @@ def flexhouse(physical):
     return state_space(matrices, start, 8, 1 / 12, data[["Ta", "Ps", "Ph"]].values, data.yTi.values)
 
 
-def drum(factors=1, warm=False):
+def drum(factors=1, warm=None):
     """SciPy's least_squares over odeint, restarted at the inputs' steps, reweighted until the variances settle."""
     t, uc, fc, *y = table("peers/drum.csv").to_numpy().T
+    y = np.array(y) if warm is None else warm.readings.T
     edges = np.union1d(np.flatnonzero(np.diff(uc) + 1j * np.diff(fc)) + 1, [0, len(t) - 1])
 
     def errors(p):
@@ -106,18 +121,20 @@ def drum(factors=1, warm=False):
         return np.array([0.32 * (3.3 * A4 * uc * x[0] + 15 * (1 - A4) * x[1]) + distE, x[0] + distP]) - y
 
     p, r = np.array([*np.multiply([250, 30, 0.5], factors), 0, 0, 148, 28]), np.ones((2, 1))
+    if warm is not None:
+        p, r = warm.start[:-2], warm.start[-2:, None]
     bounds = [1, 1, 0, *[-np.inf] * 4], np.inf
     for _ in range(20):
-        p = optimize.least_squares(lambda p, r=r: (errors(p) / np.sqrt(r)).ravel(), p, bounds=bounds, x_scale="jac").x
-        before, r = r, np.mean(errors(p) ** 2, axis=1, keepdims=True)
+        found = optimize.least_squares(lambda p, r=r: (errors(p) / r**0.5).ravel(), p, bounds=bounds, x_scale="jac")
+        p, before, r = found.x, r, r * np.mean(found.fun.reshape(2, -1) ** 2, axis=1, keepdims=True)
         if np.allclose(r, before, rtol=1e-3):
             break
-    return -len(t) / 2 * np.sum(np.log(2 * np.pi * r) + 1)
+    return Found(-len(t) / 2 * np.sum(np.log(2 * np.pi * r) + 1), np.append(p, r))
 
 
 def _least_squares(errors, start):
-    e = optimize.least_squares(errors, start, x_scale="jac").fun
-    return -len(e) / 2 * (np.log(2 * np.pi * np.mean(e**2)) + 1)
+    found = optimize.least_squares(errors, start, x_scale="jac")
+    return Found(-len(found.fun) / 2 * (np.log(2 * np.pi * np.mean(found.fun**2)) + 1), found.x)
 
 
 def pinene(physical):
@@ -178,11 +195,12 @@ def compile_fed_batch():
 
     compiled = jax.jit(jax.value_and_grad(cost))
 
-    def fed_batch(factors=1):
-        start = np.log([*np.multiply([1.3, 0.05], factors), 0.2, 0.2, 0.2, 0.02, 0.002, 0.02])
+    def fed_batch(factors=1, warm=None):
+        start, y = warm or ([*np.multiply([1.3, 0.05], factors), 0.2, 0.2, 0.2, 0.02, 0.002, 0.02], data[:, 2:])
+        y = jnp.array(y)
         found = optimize.minimize(
-            lambda z: tuple(map(np.array, compiled(z, data[:, 2:]))), start, jac=True, method="L-BFGS-B"
+            lambda z: tuple(map(np.array, compiled(z, y))), np.log(start), jac=True, method="L-BFGS-B"
         )
-        return -found.fun
+        return Found(-found.fun, np.exp(found.x))
 
     return fed_batch

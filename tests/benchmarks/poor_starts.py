@@ -56,7 +56,7 @@ def reached(work, *arguments, **options):
         result = work(*arguments, **options)
     except (cg.CasgreyError, ValueError, np.linalg.LinAlgError):
         return -np.inf
-    return result.loglik if isinstance(result, cg.Fit) else result
+    return result.loglik
 
 
 def main():

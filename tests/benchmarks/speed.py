@@ -1,7 +1,8 @@
 """casgrey's time beside a peer's, on the three problems of ../shared/cases/peers. Needs the bench extra.
 
 Cold is a new model, a new process and an empty cache: building, the check of the grid and the standard errors are
-included, and imports are not. Warm is one bootstrap replicate with its simulation. All runs on one core.
+included, and imports are not. Warm is one bootstrap replicate, from the optimum. casgrey's includes its simulation, and
+the peer is handed its readings. All runs on one core.
 """
 
 import json
@@ -13,6 +14,8 @@ import tempfile
 import time
 import warnings
 from pathlib import Path
+
+import numpy as np
 
 from casgrey.estimation.record import record_of
 
@@ -46,8 +49,19 @@ def theirs(name):
     elif name == "wall":
         import statsmodels.tsa.statespace.mlemodel  # noqa: F401
     building, fit = timed(peers.compile_fed_batch) if name == "fed_batch" else (0, getattr(peers, name))
-    cold, loglik = timed(fit)
-    return building + cold, statistics.median(timed(fit)[0] for _ in range(3)), float(loglik)
+    cold, found = timed(fit)
+    warm = [timed(lambda y=y: fit(warm=peers.Warm(found.estimates, y)))[0] for y in replicates(name, 9)]
+    return building + cold, statistics.median(warm), float(found.loglik)
+
+
+def replicates(name, count):
+    import peers
+    import published
+
+    import casgrey as cg
+
+    record, rng = record_of(cg.fit(*getattr(published, f"peer_{name}")(peers.CASES))), np.random.default_rng(0)
+    return [record.problem.sample(record.solution.values, rng)[0] for _ in range(count)]
 
 
 def gradient(_):
