@@ -10,6 +10,8 @@ from casgrey.storage.fit import load_fit
 from casgrey.studies.bootstrap import KINDS, bootstrap
 from casgrey.studies.result import check_count
 
+_MOST_FAILED = 0.05  # of the replicates: more could move the ends of a 95 % interval anywhere
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     model_options.add_arguments(parser)
@@ -35,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
         if result is None:
             print("There is no bootstrap, as the fit did not converge.")
     output_options.deliver(result or first, args)
-    return 0 if result is not None and len(result.failures) <= 0.05 * result.n else 1
+    return 0 if result is not None and len(result.failures) <= _MOST_FAILED * result.n else 1
 
 
 def _fit(args: argparse.Namespace) -> Fit:

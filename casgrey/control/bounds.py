@@ -51,10 +51,10 @@ class Bounds:
     def __call__(self, p: np.ndarray) -> Box:
         box = np.tile([[-np.inf], [np.inf]], sum(self._sizes))
         texts: dict[tuple[int, int], str] = {}
-        for (i, c), (slope, offset) in zip(self._simple, self._lines(p).full().reshape(-1, 2), strict=True):
-            if slope == 0:
+        for (i, c), (derivative, offset) in zip(self._simple, self._lines(p).full().reshape(-1, 2), strict=True):
+            if derivative == 0:
                 continue
-            lower, upper = sorted([(c.lower - offset) / slope, (c.upper - offset) / slope])
+            lower, upper = sorted([(c.lower - offset) / derivative, (c.upper - offset) / derivative])
             if lower > box[0, i]:
                 box[0, i], texts[0, i] = lower, c.text
             if upper < box[1, i]:

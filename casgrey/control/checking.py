@@ -11,6 +11,11 @@ from casgrey.dynamics.integration import sweep
 from casgrey.dynamics.radau import coefficients
 
 LENIENCE = 10  # a path constraint may be exceeded between the stages by this many tolerances
+# Local errors that sum to these shares of the tolerance and of the final error cannot have caused it: the plant is
+# unstable, and a finer mesh would not help.
+_OF_TOLERANCE, _OF_ERROR = 1e-2, 1e-4
+_VIOLATED = 1e-6  # of a constraint's size: above IPOPT's own tolerance
+_ROUGH = 0.02  # of the mean loss of an element, below which cutting it gains nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +56,7 @@ def check(course: Course, scales: Scales, size: float, tolerance: float) -> Chec
     if (states > tolerance).any():
         x, errors = simulated(nodes[:-1])
         local = np.minimum(errors.max(axis=1), 1.0)
-        unstable = local.sum() < 1e-2 * tolerance and local.sum() < 1e-4 * states.max()
+        unstable = local.sum() < _OF_TOLERANCE * tolerance and local.sum() < _OF_ERROR * states.max()
         if not unstable:
             counts = _cuts(local, min(1.0, states.max()) / tolerance, 2 * course.degree - 1)
 
@@ -73,7 +78,7 @@ def starts_outside(course: Course, scales: Scales) -> np.ndarray:
     st = course.scenario.statement
     there = measures.along(course, scales, course.nodes[:-1, None], np.zeros(1))
     amount, relative = measures.excess(there, st.path)
-    return np.where(relative[0, 0] > 1e-6, amount[0, 0], 0.0)
+    return np.where(relative[0, 0] > _VIOLATED, amount[0, 0], 0.0)
 
 
 def rough(course: Course, scales: Scales) -> np.ndarray:
@@ -83,7 +88,7 @@ def rough(course: Course, scales: Scales) -> np.ndarray:
         steps = np.diff(steps / mesh.h[:, None], axis=0) * (mesh.h[:-1] + mesh.h[1:])[:, None] / 2
     bends = np.pad((steps**2).sum(axis=1), 1, "edge")
     loss = mesh.h * np.maximum(bends[:-1], bends[1:])
-    chosen = loss >= 0.02 * loss.mean()
+    chosen = loss >= _ROUGH * loss.mean()
     return np.convolve(chosen, np.ones(3), "same") > 0
 
 

@@ -19,6 +19,7 @@ from casgrey.model.graph import column, depends, steps
 from casgrey.numerics.kernel import Kernel
 
 _FEASIBLE = 1e-5  # a smaller violation, relative to the constraint's reach, counts as none
+_UNBOUNDED = 1e4  # times their scales: variables and an objective that move so far have no optimum
 
 
 @dataclass(frozen=True)
@@ -88,11 +89,11 @@ def unbounded(guess: Course, attempt: Attempt, scales: Scales) -> PlanWarning | 
         return None
     moves = np.abs(course.controls - guess.controls[:1]).max(axis=0) / scales.u
     moves = np.append(moves, np.abs(course.p - guess.p)[st.free] / scales.z)
-    ran_away = moves.max() > 1e4 and st.sign * attempt.objective < -1e4 * attempt.variation
+    ran_away = moves.max() > _UNBOUNDED and st.sign * attempt.objective < -_UNBOUNDED * attempt.variation
     if not ran_away and attempt.status != "Diverging_Iterates":
         return None
     names = [*st.control_names, *(st.table.names[i] for i in st.free)]
-    culprits = listing(name for name, move in zip(names, moves, strict=True) if move >= 1e-4 * moves.max())
+    culprits = listing(name for name, move in zip(names, moves, strict=True) if move >= moves.max() / _UNBOUNDED)
     return PlanWarning(
         "unbounded",
         f"The problem is unbounded: the objective keeps {'falling' if st.sign > 0 else 'rising'} with ever larger "
@@ -113,14 +114,14 @@ def not_finite(course: Course) -> str | None:
 
 
 def _singular_bound(course: Course, box: Box) -> str | None:
-    """If the equations have no value or no slope at a bound of a state, as sqrt(h) has none at h = 0."""
+    """If the equations have no value or no derivative at a bound of a state, as sqrt(h) has none at h = 0."""
     s, grid = course.scenario.statement.system, course.grid
     parts = {f"der({name})": s.f[i] for i, name in enumerate(s.states)}
     for side, i in np.argwhere(np.isfinite(box.x)):
         x = np.where(np.arange(s.nx) == i, box.x[side], course.x[0])
         if fault := checks.first_fault(s, parts, (x, grid.u0[0], grid.t[0], course.p), True):
             return (
-                f"The plan may run into the bound {s.states[i]} = {x[i]:g}, where {fault[0]} or its slope is not "
+                f"The plan may run into the bound {s.states[i]} = {x[i]:g}, where {fault[0]} or its derivative is not "
                 "finite. Move that bound a little inwards, with bounds=."
             )
     return None
@@ -169,7 +170,8 @@ def of_solution(course: Course, scales: Scales, check: Check, tolerance: float, 
         if amount > 0 and c.lower < c.upper:
             message = f"The initial state violates {_quoted(c.text)} by {amount:.3g}. The plan restores it at once."
             found.append(PlanWarning("starts_outside", message))
-    if st.place(st.end) in st.free and course.mesh.edges[-1] > course.scenario.known_until - 1e-6 * course.mesh.h.sum():
+    reaches_data_end = course.mesh.edges[-1] > course.scenario.known_until - 1e-6 * course.mesh.h.sum()
+    if st.place(st.end) in st.free and reaches_data_end:
         message = f"The final time stops where the data ends, at {course.mesh.edges[-1]:.6g}. Supply more data."
         found.append(PlanWarning("data_ends", message))
     return found + _broken(course)

@@ -222,10 +222,10 @@ def _check_points(st: Statement) -> None:
         if not depends(point.time, st.z):
             continue
         fraction = (point.time - st.start) / (st.end - st.start)
-        slope = ca.Function("slope", [st.system.p], [ca.jacobian(fraction, st.z)])
+        derivative = ca.Function("derivative", [st.system.p], [ca.jacobian(fraction, st.z)])
         p = np.nan_to_num(st.table.declared_values)
         p[st.free] += np.sqrt(np.arange(2, len(st.free) + 2))  # anywhere but at a special value
-        if not moving.numel() or not is_affine(point.time, st.z) or np.abs(slope(p).full()).max() > 1e-9:
+        if not moving.numel() or not is_affine(point.time, st.z) or np.abs(derivative(p).full()).max() > 1e-9:
             raise ModelError(
                 f"A value is taken at the time {point.time}, which the optimisation would move. That is supported only "
                 "for startTime, finalTime and fixed fractions of the way between them."

@@ -19,6 +19,8 @@ from casgrey.model.declarations import number
 from casgrey.model.graph import column, depends
 from casgrey.numerics.kernel import Kernel
 
+_EXPLOSIVE = 300  # growth from the first half of the horizon to the second, which makes a simulation a poor guess
+
 
 def starts(
     scenario: Scenario, mesh: Mesh, degree: int, box: Box, guess: Mapping[str, Any], usual: Mapping[str, float]
@@ -96,7 +98,8 @@ def _simulated(still: Course) -> Course | None:
     stages = Integrator(s, still.grid, still.degree)(still.p, x0, None, np.empty(0, int), np.empty((s.nx, 0))).stages
     x = np.vstack([x0, stages.reshape(-1, s.nx)])
     early, late = (np.abs(part).max(axis=0) for part in np.array_split(x, 2))
-    return replace(still, x=x) if np.isfinite(x).all() and not ((late > 300 * early) & (early > 0)).any() else None
+    explodes = ((late > _EXPLOSIVE * early) & (early > 0)).any()
+    return replace(still, x=x) if np.isfinite(x).all() and not explodes else None
 
 
 def _effects(course: Course) -> np.ndarray:
@@ -104,13 +107,15 @@ def _effects(course: Course) -> np.ndarray:
     st, s, grid = course.scenario.statement, course.scenario.statement.system, course.grid
 
     def build() -> Kernel:
-        slopes = ca.jacobian(s.f, column([s.x, *(s.u[i] for i in st.controls)]))
-        return Kernel(s.function("effects", [ca.densify(slopes.T)]))
+        derivatives = ca.jacobian(s.f, column([s.x, *(s.u[i] for i in st.controls)]))
+        return Kernel(s.function("effects", [ca.densify(derivatives.T)]))
 
     some = np.linspace(0, grid.n - 1, 9).astype(int)
-    slopes = s.built("effects", build)(len(some), course.nodes[some], grid.u0[some], grid.t[some, None], course.p)[0]
-    slopes = np.abs(np.nan_to_num(slopes, posinf=0, neginf=0)).mean(axis=0).reshape(s.nx, s.nx + len(st.controls))
-    effects = slopes / np.maximum(slopes.diagonal(), 1 / (grid.t[-1] - grid.t[0]))[:, None]
+    kernel = s.built("effects", build)
+    sampled = kernel(len(some), course.nodes[some], grid.u0[some], grid.t[some, None], course.p)[0]
+    sizes = np.abs(np.nan_to_num(sampled, posinf=0, neginf=0))
+    derivatives = sizes.mean(axis=0).reshape(s.nx, s.nx + len(st.controls))
+    effects = derivatives / np.maximum(derivatives.diagonal(), 1 / (grid.t[-1] - grid.t[0]))[:, None]
     np.fill_diagonal(effects, 0)
     return effects
 
@@ -127,7 +132,7 @@ def first_positive(*choices: np.ndarray) -> np.ndarray:
 
 
 def first_scales(course: Course, box: Box) -> Scales:
-    """What the trajectory does not show is taken from the bounds, the nominal values and the model's slopes."""
+    """What the trajectory does not show is taken from the bounds, the nominal values and the model's derivatives."""
     st, s = course.scenario.statement, course.scenario.statement.system
     effects, x = _effects(course), spread(course.x, 0.1)
     nominal = {name: q.nominal or 0.0 for name, q in s.quantities.items()}
@@ -148,6 +153,7 @@ def first_scales(course: Course, box: Box) -> Scales:
 def rescaled(course: Course, old: Scales) -> Scales:
     """The scales that a solution shows. What stays at zero, but for rounding, keeps a scale from elsewhere."""
     u, x = spread(course.controls, 0.1), spread(course.x, 1e-3)
+    # A variable that is as good as zero keeps its old scale, as rounding error is no guide.
     u = np.where(u > 1e-5 * old.u, u, old.u)
     x = np.maximum(x, 1e-4 * _effects(course) @ np.append(x, u))
     z = np.abs(course.p[course.scenario.statement.free])

@@ -15,6 +15,8 @@ from casgrey.errors import ModelError
 from casgrey.model.graph import column, depends
 
 _STRETCHES, _GAPS = 8, 40
+_SETTLED = 0.01  # of the horizon: a final time that moves less needs no new mesh
+_AT_EDGE = 1e-3  # of the window in which the final time may move
 
 
 def solve(transcription: Transcription, guess: Course, scales: Scales, elements: int) -> Attempt:
@@ -30,7 +32,7 @@ def solve(transcription: Transcription, guess: Course, scales: Scales, elements:
         if not attempt.success or not len(fixed_times(guess.scenario, guess.p, max(old, new))):
             return attempt
         guess = _remeshed(attempt.course, new, elements)
-        if abs(new - old) < 0.01 * (new - guess.mesh.edges[0]):
+        if abs(new - old) < _SETTLED * (new - guess.mesh.edges[0]):
             break
     return _walk(transcription, _anchored(guess), scales, elements)
 
@@ -46,9 +48,9 @@ def _walk(transcription: Transcription, guess: Course, scales: Scales, elements:
             if best is not None and sign * attempt.objective >= sign * best.objective:
                 return best
             best = attempt
-            turn = int(end > upper - 1e-3 * width) - int(end < lower + 1e-3 * width)
+            turn = int(end > upper - _AT_EDGE * width) - int(end < lower + _AT_EDGE * width)
         elif best is None:
-            turn = direction or (-1 if end < lower + 1e-3 * width else 1)  # as a rule, it lacked the time
+            turn = direction or (-1 if end < lower + _AT_EDGE * width else 1)  # as a rule, it lacked the time
         else:
             return best
         further = upper + 0.01 * width if turn > 0 else lower - 0.01 * width

@@ -45,7 +45,7 @@ class Lifting:
             results = [ca.densify(part) for part in (s._solved, s.reduce(declared), moves)]
             return Kernel(ca.Function("algebraics", [s.x, s.u, s.t, s.p, sizes], results, {"cse": True}))
 
-        def slopes() -> Kernel:
+        def derivatives() -> Kernel:
             sizes, lifted = ca.SX.sym("sizes", varied.numel() + self.size), self.system
             reach = ca.densify(ca.fabs(ca.jacobian(self.equations, column([varied, s._z]))) @ sizes)
             return Kernel(ca.Function("reach", [s.x, lifted.u, s.t, s.p, sizes], [reach], {"cse": True}))
@@ -57,5 +57,5 @@ class Lifting:
         y = np.where(np.isfinite(solved), solved, np.clip(np.nan_to_num(declared), *self.box))
         nominal = np.array([unknown.nominal or 0.0 for unknown in self._unknowns])
         scale = first_positive(np.maximum(spread(y, 0.1), 0.1 * np.nan_to_num(np.median(moves, axis=0))), nominal)
-        reach = s.built("reach", slopes)(n * m, x, np.hstack([u, y]), t, course.p, np.append(scales.all, scale))[0]
+        reach = s.built("reach", derivatives)(n * m, x, np.hstack([u, y]), t, course.p, np.append(scales.all, scale))[0]
         return y, scale, np.array([typical(one) for one in reach.T])

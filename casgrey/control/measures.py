@@ -84,8 +84,8 @@ def at_points(course: Course, scales: Scales, nodes: np.ndarray) -> Measured:
         values = ca.densify(column([st.objective, *(c.expression for c in st.final)]))
         return ca.Function("ends", [symbols, s.p], [values, ca.jacobian(values, column([symbols, st.z]))])
 
-    values, slopes = (result.full() for result in s.built("ends", build)(q, course.p))
-    return Measured(values[0, 0], values[1:, 0], np.abs(slopes[1:]) @ np.append(dq, scales.z))
+    values, derivatives = (result.full() for result in s.built("ends", build)(q, course.p))
+    return Measured(values[0, 0], values[1:, 0], np.abs(derivatives[1:]) @ np.append(dq, scales.z))
 
 
 def _evaluate(

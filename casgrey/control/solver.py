@@ -21,6 +21,9 @@ from casgrey.errors import ModelError
 _FIRST_ELEMENTS, _MOST_ELEMENTS, _ROUNDS = 40, 20_000, 9
 _FEW = 8  # declared limits that are worth imposing before they are seen to matter
 _USELESS = 0.01  # a plan that disagrees with its simulation by more than this does not count as converged
+# IPOPT's tolerances still mean enough with scales off by so many decades, and a cost of this share of its unit.
+_DECADES, _LEAST_COST = 2.5, 1e-3
+_CHEAP = 500  # elements, below which a whole mesh may be refined for the sake of later solves
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +142,7 @@ class Solver:
     def _polished(self, attempt: Attempt, guessed: Scales) -> Attempt:
         """Solved once more if the `guessed` scales were so far off that IPOPT's tolerances meant little."""
         scales = guesses.rescaled(attempt.course, guessed)
-        if (np.abs(np.log10(scales.all / guessed.all)) < 2.5).all() and attempt.size > 1e-3 * attempt.unit:
+        if (np.abs(np.log10(scales.all / guessed.all)) < _DECADES).all() and attempt.size > _LEAST_COST * attempt.unit:
             return attempt
         again = self._attempt(self._strict, attempt.course, scales)
         return again if again.success else attempt
@@ -158,7 +161,7 @@ class Solver:
             counts = check.counts
             if change > tolerance:
                 counts = np.maximum(counts, 1 + checking.rough(course, scales) if turn else 2)
-            elif again and course.mesh.n < 500:
+            elif again and course.mesh.n < _CHEAP:
                 counts = np.full_like(counts, counts.max())  # the trouble will move along as the horizon recedes
             if self.elements is not None or counts.max() == 1 or counts.sum() > _MOST_ELEMENTS or turn == _ROUNDS:
                 break

@@ -252,8 +252,8 @@ class Transcription:
         ends = np.concatenate([ends, np.isfinite(scenario.x0), np.nan_to_num(scenario.x0), final])[None]
 
         # As the edges move, given inputs follow their ramps, unless they might move past a row of the data.
-        slopes = (known[1] - known[0]) / mesh.h[:, None]
-        ramps = np.isfinite(mesh.reach[1]) or np.allclose(slopes, slopes[:1], atol=0)
+        derivatives = (known[1] - known[0]) / mesh.h[:, None]
+        ramps = np.isfinite(mesh.reach[1]) or np.allclose(derivatives, derivatives[:1], atol=0)
 
         def constants(weight: float) -> list[np.ndarray]:
             shared = np.concatenate([guess.p, [weight], mesh.edges[[0, -1]], [ramps], path, equations, *sizes])
@@ -333,7 +333,7 @@ class Transcription:
 
 
 def _variation(program: Program, w: np.ndarray, constants: np.ndarray) -> tuple[float, float]:
-    """How much a move of 1 in every variable changes the cost, by its slopes and curvatures; and the cost's size."""
+    """How much a move of 1 in every variable changes the cost, to second order; and the cost's size."""
     cost, gradient = program.gradient(w, constants)
     curvature = program.hessian(w, constants, 1, 0).nonzeros()
     terms = np.abs(np.concatenate([gradient.full().ravel(), curvature]))

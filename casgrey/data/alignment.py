@@ -10,6 +10,8 @@ from casgrey.data.raw import warn
 from casgrey.data.table import Data, _snapped
 from casgrey.errors import listing
 
+_OTHER_UNIT = 30  # times the fitted step: half the least ratio between seconds and a longer unit
+
 
 def beside(earlier: Mapping[str, Data], data: Any, refitting: bool = False) -> dict[str, Data]:
     """The experiments of `data`, on the time axis of `earlier`. A bare frame or path takes its hold too.
@@ -84,7 +86,7 @@ def _doubt_seconds(new: Data, old: Data) -> None:
     if new._unit_assumed or new.time_unit != "s" or min(len(new.frame), len(old.frame)) < 2:
         return
     step, before = (float(np.median(np.diff(one.frame.index))) for one in (new, old))
-    if step >= 30 * before:
+    if step >= _OTHER_UNIT * before:
         warn(
             f"The new data's times were taken in seconds, and are {step:g} apart. Those of the fitted data have no "
             f"unit, and are {before:g} apart. If the model's unit is another, give it with time_unit= (--time-unit)."

@@ -16,6 +16,7 @@ _SERIAL_DATES = (30_000, 60_000)  # a spreadsheet's days since 1899, from 1982 t
 CLOCKS = {"%H%M": 100, "%H%M%S": 1, "%H.%M": 10_000, "%H%M%S%f": 1e-3}
 _SHARES_OF_A_DAY = {"hours": 3600.0, "minutes": 60.0, "seconds": 1.0, "days": _DAY}
 _CONVINCING = 6  # distinct last two digits, all below 60, which elapsed time would seldom show by chance
+_UNIX_SECONDS = (1e9, 2.2e9)  # from 2001 to 2039
 
 
 class Clock(NamedTuple):
@@ -82,9 +83,10 @@ def date_format_of(values: np.ndarray, name: str, unit: str | None) -> str | Non
     if len(values) < 2 or values[0] < _SERIAL_DATES[0]:
         return None
     dated = bool(re.search(r"(?i)date|datum|stamp", name))
-    if 1e9 < values[0] < 2.2e9 and unit in ("min", "h", "d", "week", "year"):
+    if _UNIX_SECONDS[0] < values[0] < _UNIX_SECONDS[1] and unit in ("min", "h", "d", "week", "year"):
         return "unix"
-    if (ticks := _unix_ticks(values)) > 1 and 1e9 < values[0] / ticks < 2.2e9 and labels.SECONDS[unit or "s"] >= 1:
+    ticks = _unix_ticks(values)
+    if ticks > 1 and _UNIX_SECONDS[0] < values[0] / ticks < _UNIX_SECONDS[1] and labels.SECONDS[unit or "s"] >= 1:
         return "unix"
     if values.max() < _SERIAL_DATES[1]:
         return "excel" if unit != "d" and _counts_days(values, dated or unit not in (None, "s", "ms")) else None

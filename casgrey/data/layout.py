@@ -19,6 +19,7 @@ _UNIT = re.compile(
 _LONGEST_CELL = 200  # characters, which is more than any number or stamp has
 _MANY_ROWS = 20  # of one width, which no heading has
 _VALUE, _WORD, _BLANK = "value", "word", "blank"
+_OVER_SPACES = 0.8  # of the score of spaces, from which a tab or a semicolon is the likelier separator
 
 
 def fields(line: str, separator: str) -> list[str]:
@@ -55,7 +56,7 @@ def find_separator(lines: Sequence[str], head: Sequence[str]) -> str:
     best = max(headed or scores, key=scores.__getitem__)
     if best == " ":  # they also split stamps, which adds little
         rival = max("\t;", key=scores.__getitem__)
-        best = rival if scores[rival] > 0.8 * scores[" "] else best
+        best = rival if scores[rival] > _OVER_SPACES * scores[" "] else best
     if scores[best]:
         return best
     return next((separator for separator in "\t;," if all(separator in line for line in lines)), ";")

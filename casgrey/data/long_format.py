@@ -176,9 +176,8 @@ def warn_if_mixed(table: RawTable, order: np.ndarray | slice, values: np.ndarray
         named = bool(_TAGS.fullmatch(_key(tag)))
         if not (column.dtype.kind == "O" or (named and column.dtype.kind in "iu")) or labels.mentions_time(tag):
             continue
-        if (tag in names and not named) or not 2 <= column.iloc[:1000].nunique() + (len(column) > 1000) <= len(
-            column
-        ) / 2:
+        distinct = column.iloc[:1000].nunique() + (len(column) > 1000)  # a quick look; more tags may come later
+        if (tag in names and not named) or not 2 <= distinct <= len(column) / 2:
             continue
         codes = pd.factorize(column)[0][order]
         changes = codes[1:] != codes[:-1]

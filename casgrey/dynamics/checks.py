@@ -19,6 +19,8 @@ from casgrey.numerics.kernel import Kernel
 _RISKY = {ca.OP_SQRT, ca.OP_LOG, ca.OP_LOG1P, ca.OP_DIV, ca.OP_INV, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_EXP}
 _RISKY |= {ca.OP_ASIN, ca.OP_ACOS, ca.OP_ACOSH, ca.OP_ATANH, ca.OP_SINH, ca.OP_COSH, ca.OP_ATAN2, ca.OP_HYPOT}
 
+_BLOWN_UP = 1e60  # no physical state is so large, and its powers would overflow
+
 
 class FailureKind(enum.Enum):
     """Why a simulation or a likelihood has no value."""
@@ -53,7 +55,7 @@ def explain(
         message = f"{fault[0]} is not finite at t = {experiment.data.t0:g}: {fault[1]}"
         return Failure(FailureKind.NOT_FINITE_AT_START, message)
     x = np.tile(x0, (len(times), 1)) if x is None else x
-    sound = np.logical_and.accumulate((np.abs(x) < 1e60).all(axis=1))
+    sound = np.logical_and.accumulate((np.abs(x) < _BLOWN_UP).all(axis=1))
     last = len(times) - 1 if sound.all() else max(int(np.argmin(sound)) - 1, 0)
     x = np.where((np.arange(len(x)) <= last)[:, None] & sound[:, None], x, x[last] if sound[last] else x0)
     everything = ca.densify(ca.vertcat(*parts.values(), ca.diag(s.S)))
@@ -92,19 +94,19 @@ def undefined(system: System, experiment: Experiment, p: np.ndarray, x: np.ndarr
     return None
 
 
-def first_fault(s: System, parts: dict[str, ca.SX], point: tuple, slopes: bool) -> tuple[str, str] | None:
+def first_fault(s: System, parts: dict[str, ca.SX], point: tuple, derivatives: bool) -> tuple[str, str] | None:
     def at(expression: ca.SX) -> np.ndarray:
         try:
             return s.function("part", [expression])(*point).full()
         except RuntimeError:  # something that the model calls has failed, such as a root finder
             return np.full(expression.shape, np.nan)
 
-    for slope in (False, True)[: 1 + slopes]:
+    for derivative in (False, True)[: 1 + derivatives]:
         for what, part in parts.items():
-            if np.isfinite(at(ca.jacobian(part, s.x) if slope else part)).all():
+            if np.isfinite(at(ca.jacobian(part, s.x) if derivative else part)).all():
                 continue
             for node in nodes(part, _RISKY):
-                if np.isfinite(at(ca.jacobian(node, s.x) if slope else node)).all():
+                if np.isfinite(at(ca.jacobian(node, s.x) if derivative else node)).all():
                     continue
                 symbols = list(mentioned(node).values())
                 values = listing(f"{symbol.name()} = {at(symbol).item():.4g}" for symbol in symbols)
@@ -115,7 +117,7 @@ def first_fault(s: System, parts: dict[str, ca.SX], point: tuple, slopes: bool) 
                 names = [symbol.name() for symbol in symbols if symbol.name() not in (*s.inputs, "time")]
                 zeros = [symbol.name() for symbol in symbols if symbol.name() in names and at(symbol).item() == 0]
                 remedy = f"Start {listing(zeros)} above zero." if zeros else "Change those values, or guard the term."
-                return what, f"{text} has no {'derivative' if slope else 'value'} at {values}. {remedy}"
+                return what, f"{text} has no {'derivative' if derivative else 'value'} at {values}. {remedy}"
             if "steady_root(" in str(part) and not np.isfinite(at(s.x0)).all():
                 return what, "the model settles to no steady state. Check that it is stable, or give the starts."
             unknowns = [*s.model._algebraics, *(name for name, x in s.model._states.items() if x.solved)]

@@ -23,6 +23,7 @@ _OPTIONS = {
     "disable_internal_warnings": True,
     "show_eval_warnings": False,
 }
+_AIM, _BEARABLE = 1e-4, 1e-3  # errors of fixed steps, of each state's size. Along a jump they fall only slowly.
 
 
 def integrate(system: System, grids: Callable[[int], Grid], p: np.ndarray, x0: np.ndarray) -> np.ndarray:
@@ -90,8 +91,8 @@ def _by_fixed_steps(system: System, grids: Callable[[int], Grid], p: np.ndarray,
         x = nodes[sampler.grid.samples]
         error = np.max(np.abs(x - coarse) / (np.abs(nodes).max(axis=0) + 1e-300)) / 3
         last = steps * grid.n > _MOST_STEPS / 4 or not (np.isfinite(x).all() or np.isfinite(coarse).all())
-        if error < 1e-4 or last:
-            return x if error < 1e-3 else None
+        if error < _AIM or last:
+            return x if error < _BEARABLE else None
         coarse = x
 
 
@@ -133,6 +134,6 @@ def sweep(
 def _integrator(s: System, hold: str, fractions: tuple[float, ...]) -> ca.Function:
     """Crosses one interval of a grid, in a time that runs from 0 to 1, so that it never steps over an input's jump."""
     row, tau, scale = Row(s, hold), ca.SX.sym("tau"), ca.SX.sym("scale", s.nx)
-    slope = s.function("drift", [s.f])(s.x * scale, *row.at(tau), s.p) * row.h / scale
-    problem = {"x": s.x, "t": tau, "p": ca.vertcat(row.symbol, s.p, scale), "ode": ca.densify(slope)}
+    derivative = s.function("drift", [s.f])(s.x * scale, *row.at(tau), s.p) * row.h / scale
+    problem = {"x": s.x, "t": tau, "p": ca.vertcat(row.symbol, s.p, scale), "ode": ca.densify(derivative)}
     return ca.integrator("interval", "cvodes", problem, 0, list(fractions), _OPTIONS)

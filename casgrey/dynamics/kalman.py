@@ -177,7 +177,7 @@ def initial_state(system: System) -> ca.Function:
     return s.built("x0", lambda: ca.Function("x0", [s.u, s.t, s.p], [ca.densify(s.x0)]))
 
 
-def initial_slopes(system: System) -> Kernel:
+def initial_derivatives(system: System) -> Kernel:
     """(x, u, t, p) -> (x0, dx0 / dp)."""
     s = system
     return s.built("initial", lambda: Kernel(s.function("initial", [*map(ca.densify, (s.x0, ca.jacobian(s.x0, s.p)))])))

@@ -28,6 +28,8 @@ _CLOSE = 1e-4  # of each state's size: how well the steps must follow the path w
 # What linearising leaves out of the drift over a step, as a share of the drift. The bias is under a third of it.
 _CURVATURE = 0.05
 _GRADING = 0.5 ** np.arange(20, 0, -1)  # cuts of the first step, for a stiff model's initial transient
+# Steps in an interval. Beyond the first, only the curvature asks for more. Beyond the second, a path is truly lost.
+_ENOUGH_FOR_MEAN, _ENOUGH_TO_FAIL = 256, 1024
 
 
 def accurate_sampler(system: System, experiment: Experiment, p: np.ndarray) -> Sampler:
@@ -48,12 +50,13 @@ def accurate_sampler(system: System, experiment: Experiment, p: np.ndarray) -> S
         pilot = _sampler(s, grids(steps), rate / steps)
         # A chaotic path parts from any other in the end, so beyond 256 steps this test says nothing more.
         follows = (
-            steps >= 256 or (np.abs(pilot(p, moments, None) - smooth) <= _CLOSE * np.abs(smooth).max(axis=0)).all()
+            steps >= _ENOUGH_FOR_MEAN
+            or (np.abs(pilot(p, moments, None) - smooth) <= _CLOSE * np.abs(smooth).max(axis=0)).all()
         )
         curvature = _curvature(s, pilot.grid, pilot.at_nodes(p, moments, np.random.default_rng(0)), p)
         if follows and curvature <= _CURVATURE:
             break
-        if 2 * steps > most or (steps >= 1024 and not np.isfinite(curvature)):
+        if 2 * steps > most or (steps >= _ENOUGH_TO_FAIL and not np.isfinite(curvature)):
             if 3 * _CURVATURE < curvature < np.inf:
                 warnings.warn(
                     f"The samples are too far apart for the noise in {s.model.name}: even {steps:,} steps between two "

@@ -22,6 +22,7 @@ from casgrey.numerics.recursion import recur
 _TOLERANCE = 1e-9  # on the last Newton step, relative to the size of each state
 _FAINT = 1e-18  # of the largest state: below the ratio of any two that a choice of units could give
 _WINDOW = 2**18  # numbers in the matrices of the elements that are solved at once
+_SLIDING = 1e-4  # of a state's size: a Newton step that stays so large is chattering, and is not rounding
 
 
 @cache
@@ -33,9 +34,9 @@ def coefficients(degree: int) -> tuple[np.ndarray, np.ndarray]:
     return (roots + 1) / 2, legendre.legval(roots, legendre.legint(lagrange, lbnd=-1)).T / 2
 
 
-def defects(x: ca.SX, X: ca.SX, slopes: ca.SX, h: ca.SX) -> ca.SX:
-    """The element's equations as residuals (nx, degree), for the states X and the drifts `slopes` (nx, degree)."""
-    return X - ca.repmat(x, 1, X.size2()) - h * slopes @ coefficients(X.size2())[1].T
+def defects(x: ca.SX, X: ca.SX, derivatives: ca.SX, h: ca.SX) -> ca.SX:
+    """The element's equations as residuals (nx, degree), for the states X and the drifts `derivatives` (nx, degree)."""
+    return X - ca.repmat(x, 1, X.size2()) - h * derivatives @ coefficients(X.size2())[1].T
 
 
 def element(
@@ -46,8 +47,8 @@ def element(
     The stages X (nx, degree) have the inputs u (nu, degree) and the times t (degree,).
     """
     drift = system.built("drift", lambda: system.function("drift", [system.f]))
-    slopes = [drift(centre + scale * X[:, i], u[:, i], t[i], p) / scale for i in range(X.size2())]
-    return ca.vec(defects(x, X, ca.horzcat(*slopes), h))
+    derivatives = [drift(centre + scale * X[:, i], u[:, i], t[i], p) / scale for i in range(X.size2())]
+    return ca.vec(defects(x, X, ca.horzcat(*derivatives), h))
 
 
 class Trajectory(NamedTuple):
@@ -67,7 +68,7 @@ class Integrator:
         self.system, self.grid, self.degree, self.slid = system, grid, degree, False
         self.u, self.t = grid.inside(coefficients(degree)[0])
         self._a, nx = coefficients(degree)[1], system.nx
-        self._kernel, self._rows, self._columns = system.built("slopes", lambda: _sparse(system, system.A))
+        self._kernel, self._rows, self._columns = system.built("derivatives", lambda: _sparse(system, system.A))
         self._window = max(1, _WINDOW // ((degree * nx) ** 2 + 1))
         self._identity, self._repeat = np.eye(degree * nx), np.tile(np.eye(nx), (degree, 1))
         i, j, k = np.indices((degree, degree, len(self._rows))).reshape(3, -1)
@@ -124,7 +125,8 @@ class Integrator:
             hf, hA = self._evaluate(self._kernel, span, X, p)
             residual = X - np.concatenate([x[None], X[:-1, -1]])[:, None] - self._a @ hf
             if not np.isfinite(hA.sum()):
-                hA[~np.isfinite(hA)] = 0  # as for sqrt(h) in a tank that starts empty: the next iterate has a slope
+                # As for sqrt(h) in a tank that starts empty: the next iterate has a derivative.
+                hA[~np.isfinite(hA)] = 0
             if not np.isfinite(residual.sum()):
                 if not (alone and iteration):
                     return None
@@ -142,7 +144,8 @@ class Integrator:
                 return None
             step = inverse.stages(residual / scale)
             size = np.abs(step).max()
-            step *= scale * (0.5 if alone and iteration > 10 and size > last / 2 else 1)
+            cycling = alone and iteration > 10 and size > last / 2
+            step *= scale * (0.5 if cycling else 1)
             X = X - step
             # A linear model is solved by one step, up to the rounding of the guess.
             if size < _TOLERANCE or (self.system.linear and np.all(scale < 1e3 * _largest(X))):
@@ -154,7 +157,7 @@ class Integrator:
         # Where the drift jumps with the state, an element may have no solution: the state slides along the jump.
         if not (alone and self.system.jumps and np.isfinite(last + X.sum())):
             return None
-        self.slid = self.slid or last > 1e-4
+        self.slid = self.slid or last > _SLIDING
         return X, inverse
 
     def _invert(self, hA: np.ndarray, scale: np.ndarray) -> "_Inverse":
@@ -175,7 +178,7 @@ class Integrator:
     ) -> np.ndarray:
         """(elements, nx, varied): the derivatives of the states at the elements' ends."""
         s = self.system
-        kernel, rows, columns = s.built("parameter slopes", lambda: _sparse(s, ca.jacobian(s.f, s.p)))
+        kernel, rows, columns = s.built("parameter derivatives", lambda: _sparse(s, ca.jacobian(s.f, s.p)))
         position = np.full(s.np, -1)
         position[varied] = np.arange(len(varied))
         used = position[columns] >= 0
@@ -221,7 +224,7 @@ class _Inverse(NamedTuple):
 
 def _sparse(system: System, jacobian: ca.SX) -> tuple[Kernel, np.ndarray, np.ndarray]:
     rows, columns = (np.array(index, dtype=int) for index in jacobian.sparsity().get_triplet())
-    return Kernel(system.function("slopes", [ca.densify(system.f), jacobian])), rows, columns
+    return Kernel(system.function("derivatives", [ca.densify(system.f), jacobian])), rows, columns
 
 
 def _largest(X: np.ndarray) -> np.ndarray:

@@ -59,15 +59,15 @@ def _transform(values: ca.SX, x: ca.SX, P: ca.SX) -> _Transformed:
     # Where the state is certain, an infinite derivative, as of sqrt at zero, does not matter.
     J = ca.densify(A[rows, :])
     J = ca.if_else(ca.fabs(J) < ca.inf, J, 0)
-    slopes, bends = [], []
+    derivatives, bends = [], []
     for j, variance in enumerate(variances):
         uncertain = variance > _CERTAIN * x[j] ** 2 + 1e-200
         reach = ca.sqrt(_SPREAD * ca.if_else(uncertain, variance, 1))
         above, below = (ca.substitute(f, x, x + sign * uncertain * reach * U[:, j]) for sign in (1, -1))
-        slopes.append(ca.if_else(uncertain, (above - below) / (2 * reach), J @ U[:, j]))
+        derivatives.append(ca.if_else(uncertain, (above - below) / (2 * reach), J @ U[:, j]))
         bends.append((above + below - 2 * f) / (2 * _SPREAD))
     mean[rows] = f + sum(bends)
-    A[rows, :] = ca.solve(U.T, ca.horzcat(*slopes).T).T
+    A[rows, :] = ca.solve(U.T, ca.horzcat(*derivatives).T).T
     rest[rows, :] = (_SPREAD - 1) ** 0.5 * ca.horzcat(*bends)
     return _Transformed(mean, A, rest)
 

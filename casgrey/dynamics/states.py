@@ -34,17 +34,17 @@ def from_readings(
     weights = np.concatenate([np.ones(s.ny), np.full(s.nx, 1e-3 if settle else 0.0)])
     previous = x
     for iteration in range(12 if movable.any() else 0):
-        values, slopes = kernel(n, x, u, times[:, None], p)
+        values, derivatives = kernel(n, x, u, times[:, None], p)
         lost = ~np.isfinite(values[:, : s.ny].sum(axis=1))
         residual = values - np.hstack([y, np.zeros((n, s.nx))])
-        J = np.swapaxes(slopes.reshape(n, s.nx, -1), 1, 2) * movable
+        J = np.swapaxes(derivatives.reshape(n, s.nx, -1), 1, 2) * movable
         unusable = ~np.isfinite(residual + J.sum(axis=2))
         residual[unusable], J[unusable] = 0, 0
         rowwise = weights / (np.linalg.norm(J, axis=2) + 1e-300)
         J, residual = J * rowwise[:, :, None], residual * rowwise
         normal = np.swapaxes(J, 1, 2) @ J + 1e-9 * np.eye(s.nx)
         step = np.linalg.solve(normal, np.swapaxes(J, 1, 2) @ residual[:, :, None])[:, :, 0]
-        # At zero, square roots and ratios have no slope to follow.
+        # At zero, square roots and ratios have no derivative to follow.
         step[(unusable.any(axis=1)[:, None] & (x == 0) & (step == 0)) & movable] = -1e-3
         moved = np.where(movable, np.clip(x - step, lower, upper), x)
         if iteration:

@@ -12,7 +12,7 @@ import numpy as np
 from casgrey.dynamics import linear_steps, local_error, marching
 from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.grid import Grid
-from casgrey.dynamics.kalman import initial_slopes
+from casgrey.dynamics.kalman import initial_derivatives
 from casgrey.dynamics.local_error import DEGREE, ORDER, Scales
 from casgrey.dynamics.marching import Ending
 from casgrey.dynamics.mesh import KEEP, WASTEFUL, BaseGrid, Mesh, carried_over, elements_needed, evenly, uncut
@@ -234,5 +234,5 @@ class Trajectories:
     def _start(self, grid: Grid, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """x0 (nx,) and its derivatives in p (nx, np)."""
         s = self.system
-        x0, dx0 = initial_slopes(s)(1, np.zeros(s.nx), grid.u0[0], grid.t[:1], p)
+        x0, dx0 = initial_derivatives(s)(1, np.zeros(s.nx), grid.u0[0], grid.t[:1], p)
         return x0[0], dx0.reshape(s.np, s.nx).T

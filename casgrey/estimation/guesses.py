@@ -12,6 +12,8 @@ from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import Solution
 
 _TINY = 1e-3  # of a state's later size
+_LEVELLED = 0.3  # the logarithm of the residuals' mean square over their variance, which the search mends in a step
+_SCALES_NOISE = 0.3  # the least power by which a noise level acts on a variance: 1 for itself, 2 for a deviation
 
 
 def from_data(setup: Setup, values: np.ndarray, open_: np.ndarray) -> list[np.ndarray]:
@@ -51,8 +53,10 @@ def noise_levels(setup: Setup, values: np.ndarray) -> tuple[np.ndarray, np.ndarr
         variances[i] = (np.mean(changes**2) / 2 if len(changes) else 0) or 1e-4 * size or 1.0
         rates[i] = np.sqrt(variances[i] / (np.mean(gaps) if len(gaps) else 1.0))
     x = from_readings(s, first, p, slice(1), np.zeros(s.nx, dtype=bool))[0]
-    slopes = s.built("slopes in x", lambda: s.function("slopes", [ca.jacobian(s.h, s.x), s.A]))
-    C, A = (np.abs(np.nan_to_num(part.full(), posinf=0, neginf=0)) for part in slopes(x, first.u[0], first.times[0], p))
+    derivatives = s.built("derivatives in x", lambda: s.function("derivatives", [ca.jacobian(s.h, s.x), s.A]))
+    C, A = (
+        np.abs(np.nan_to_num(part.full(), posinf=0, neginf=0)) for part in derivatives(x, first.u[0], first.times[0], p)
+    )
     diffusions = (rates[:, None] / C).min(axis=0, initial=np.inf)
     duration = first.times[-1] - first.times[0] or 1.0
     # An unmeasured state gets what would move the states that it drives by as much.
@@ -156,7 +160,7 @@ def level_noise(problem: Problem, start: Solution) -> Solution:
         e, d = problem.innovations(surface.values(z))
         excess = np.log(np.mean(e**2 / d))
         trial = np.clip(z + excess * direction, surface.lower, surface.upper)
-        if not abs(excess) > 0.3 or not (value := surface.value(trial)) < best:
+        if not abs(excess) > _LEVELLED or not (value := surface.value(trial)) < best:
             break
         z, best = trial, value
     return replace(start, values=surface.values(z))
@@ -175,5 +179,5 @@ def levelling(problem: Problem, surface: Objective) -> np.ndarray:
     for change in 1e-3 * np.eye(len(surface.z)):
         powers = np.nan_to_num(logarithms(surface.z - change) - here, posinf=0, neginf=0).ravel() / -1e-3
         power = powers[np.argmax(np.abs(powers))]
-        steps.append(1 / power if abs(power) > 0.3 else 0.0)
+        steps.append(1 / power if abs(power) > _SCALES_NOISE else 0.0)
     return np.array(steps)

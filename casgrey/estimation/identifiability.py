@@ -29,6 +29,7 @@ _REFIT_ITERATIONS = 25
 _LEAST_BUDGET = 80  # iterations for all refits together. A fit that took more may spend as many again.
 _NEAR_LIMIT, _FAR_LIMIT = 3, 100  # standard errors from the estimate, at which an outer limit is looked for
 _HOPELESS = 10  # times the estimate: a standard error that condemns a parameter where the likelihood cannot be asked
+_BYSTANDER = 1e-2  # of the move of the parameter that is examined: one that moves less is no part of its valley
 
 
 class _Refit(NamedTuple):
@@ -70,7 +71,7 @@ class Examiner:
         """Warn of each parameter that has no outer limit, among those whose standard error exceeds their size."""
         surface, table = self._surface, self._problem.parameters
         values, typical = self._optimum.values[self._places], self._optimum.typical[self._places]
-        vagueness = np.sqrt(covariance.diagonal()) * surface.slope(surface.z) / np.abs(values)
+        vagueness = np.sqrt(covariance.diagonal()) * surface.derivative(surface.z) / np.abs(values)
         # A signed parameter near zero is merely insignificant, and a prior always sets a limit.
         suspect = (surface.positive | (np.abs(values) > 10 * typical)) & (table.roles[self._places] == "mean")
         suspect &= (vagueness > 1) & ~surface.prior[0][:, self._places].any(axis=0) & ~table.logarithms[self._places]
@@ -143,10 +144,12 @@ class Examiner:
     def _has_outer_limit(self, i: int, direction: np.ndarray, vagueness: float) -> bool | None:
         """Whether the likelihood rejects some larger size of parameter i. None if that cannot be told."""
         surface = self._surface
-        values, slope = self._optimum.values[self._places], surface.slope(surface.z)
+        values, derivative = self._optimum.values[self._places], surface.derivative(surface.z)
         for errors in (_NEAR_LIMIT, _FAR_LIMIT):
             # The others may follow in proportion, or by the same factor, or not at all.
-            linear = surface.coordinates(values + direction * slope / slope[i] * values[i] * errors * vagueness)
+            linear = surface.coordinates(
+                values + direction * derivative / derivative[i] * values[i] * errors * vagueness
+            )
             z = np.clip(linear[i], surface.lower[i], surface.upper[i])
             starts = [surface.z + direction * (z - surface.z[i]), linear, surface.z.copy()]
             for start in starts:
@@ -166,11 +169,9 @@ class Examiner:
             return
         i = max(gone, key=distance.__getitem__)
         direction = max(group.directions, key=lambda one: abs(one[i]))
-        starts = [surface.z + direction / direction[i] * (home[i] - surface.z[i]), home.copy()]
-        starts[1][np.abs(direction) < 1e-2 * abs(direction[i])] = surface.z[
-            np.abs(direction) < 1e-2 * abs(direction[i])
-        ]
-        refit = self._refit(i, starts)
+        along_valley = surface.z + direction / direction[i] * (home[i] - surface.z[i])
+        all_home = np.where(np.abs(direction) < _BYSTANDER * abs(direction[i]), surface.z, home)
+        refit = self._refit(i, [along_valley, all_home])
         if refit.rise > _LEVEL and refit.sound:
             names = [self._name(k) for k in gone]
             limit = "zero" if abs(surface.z[i]) < abs(home[i]) else "infinite"

@@ -83,7 +83,7 @@ class Objective:
         values[self.free] = np.where(z == self.z, values[self.free], p)
         return values
 
-    def slope(self, z: np.ndarray) -> np.ndarray:
+    def derivative(self, z: np.ndarray) -> np.ndarray:
         """dp / dz."""
         return self.unit / self.stretch * np.cosh(z / self.stretch)
 
@@ -112,7 +112,7 @@ class Objective:
         timing = [self._difference(z, i) for i in np.flatnonzero(self._timing).tolist()]
         value, gradient = self.problem.gradient(values, self.free)
         excess = self._W @ values - self._b
-        gradient = (gradient + excess @ self._W[:, self.free]) * self.slope(z)
+        gradient = (gradient + excess @ self._W[:, self.free]) * self.derivative(z)
         gradient[self._timing] = timing
         return value + excess @ excess / 2, gradient
 
@@ -121,17 +121,17 @@ class Objective:
         above, below = z.copy(), z.copy()
         size = self._steps(z, _IN_TIMING)[i]
         above[i], below[i] = min(z[i] + size, self.upper[i]), max(z[i] - size, self.lower[i])
-        distance = (self.values(above) - self.values(below))[self.free][i] / self.slope(z)[i]
+        distance = (self.values(above) - self.values(below))[self.free][i] / self.derivative(z)[i]
         return (self.value(above) - self.value(below)) / distance
 
     def _steps(self, z: np.ndarray, size: float) -> np.ndarray:
         """Steps of that `size` in z, or longer where the parameter is so large that rounding would swallow them."""
-        return np.maximum(size, 1e-13 * np.abs(self.values(z)[self.free]) / self.slope(z))
+        return np.maximum(size, 1e-13 * np.abs(self.values(z)[self.free]) / self.derivative(z))
 
     def jacobian(self, z: np.ndarray, central: bool = False) -> np.ndarray:
         """J such that J'J is the information in z: the problem's rows, and below them the priors'."""
-        slope, values = self.slope(z), self.values(z)
-        steps = slope * self._steps(z, _CENTRAL if central else _ONE_SIDED)
+        derivative, values = self.derivative(z), self.values(z)
+        steps = derivative * self._steps(z, _CENTRAL if central else _ONE_SIDED)
         J = self.problem.jacobian(values, self.free, steps, central)
         if self._timing.any():
             moved = differences.jacobian(
@@ -140,7 +140,7 @@ class Objective:
             rows = 2 * self.problem.nobs if len(J) == 2 * self.problem.nobs else self.problem.nobs
             J[:rows, self._timing] = moved[:rows]
         J = np.concatenate([J, self._W[:, self.free]]) if len(self._W) else J
-        J *= slope
+        J *= derivative
         return J if np.isfinite(J.sum()) else np.nan_to_num(J, nan=0, posinf=0, neginf=0)
 
     def information(self, z: np.ndarray) -> np.ndarray:
@@ -149,15 +149,15 @@ class Objective:
 
     def prior_information(self, z: np.ndarray) -> np.ndarray:
         """The priors' share of `information`."""
-        J = self._W[:, self.free] * self.slope(z)
+        J = self._W[:, self.free] * self.derivative(z)
         return J.T @ J
 
     def known_curvature(self) -> np.ndarray | None:
         """The start's estimate of the Hessian in z, if it has one for all these parameters."""
         if self.start.curvature is None:
             return None
-        slope = self.slope(self.z)
-        H = self.start.curvature[self.free][:, self.free] * np.outer(slope, slope)
+        derivative = self.derivative(self.z)
+        H = self.start.curvature[self.free][:, self.free] * np.outer(derivative, derivative)
         return H if np.isfinite(H).all() else None
 
     def solution(self, z: np.ndarray, value: float, H: np.ndarray | None) -> Solution:
@@ -165,7 +165,7 @@ class Objective:
         curvature = None
         if H is not None:
             curvature = np.full((len(self.free), len(self.free)), np.nan)
-            curvature[np.ix_(self.free, self.free)] = H / np.outer(self.slope(z), self.slope(z))
+            curvature[np.ix_(self.free, self.free)] = H / np.outer(self.derivative(z), self.derivative(z))
         return replace(self.start, values=self.values(z), objective=value, curvature=curvature)
 
 

@@ -56,7 +56,7 @@ def information(surface: Objective, solution: Solution) -> np.ndarray:
     """The curvature in each coordinate, or 0 if unknown. Below 1, a factor of e in that parameter hardly matters."""
     if solution.curvature is None:
         return np.zeros(len(surface.z))
-    return np.nan_to_num(solution.curvature.diagonal()[surface.free]) * surface.slope(surface.z) ** 2
+    return np.nan_to_num(solution.curvature.diagonal()[surface.free]) * surface.derivative(surface.z) ** 2
 
 
 def _best_rung(surface: Objective, z: np.ndarray, i: int, best: float) -> Rung:
@@ -84,7 +84,7 @@ def drawn_back(problem: "Problem", start: Solution, solution: Solution) -> Itera
         yield surface.values(surface.z - far * np.sign(moved) * np.abs(moved[far]).min())
 
 
-def revivals(problem: "Problem", solution: Solution) -> Iterator[np.ndarray]:
+def reactivated(problem: "Problem", solution: Solution) -> Iterator[np.ndarray]:
     """Starts in which a parameter that has no effect, such as a limit that is never reached, has begun to matter."""
     if solution.curvature is None or not solution.converged:
         return

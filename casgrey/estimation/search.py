@@ -10,7 +10,7 @@ import numpy as np
 from casgrey import deadline, progress
 from casgrey.estimation import evidence, guesses
 from casgrey.estimation.objective import Objective
-from casgrey.estimation.probing import ROUGH, drawn_back, revivals
+from casgrey.estimation.probing import ROUGH, drawn_back, reactivated
 from casgrey.estimation.problem import Problem
 from casgrey.estimation.solution import Solution
 
@@ -42,7 +42,7 @@ def explore(problem: Problem, start: Solution) -> Solution:
         return best
 
     iterations, work, agreed = best.iterations, 0.0, 0
-    nearby = chain(drawn_back(problem, start, best), revivals(problem, best))
+    nearby = chain(drawn_back(problem, start, best), reactivated(problem, best))
     starts = chain(_marked(nearby), other_starts(problem, start, paused))
     share = time.time() + _TIME_SHARE * deadline.remaining()
     while reason is not None and agreed < _AGREEMENTS:

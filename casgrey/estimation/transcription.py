@@ -162,11 +162,11 @@ class Transcription:
         x, X, w = ca.SX.sym("x", s.nx), ca.SX.sym("X", s.nx, degree), ca.SX.sym("w", len(channels), degree)
         h, u, t = ca.SX.sym("h"), ca.SX.sym("u", s.nu, degree), ca.SX.sym("t", degree)
         fractions, matrix = coefficients(degree)
-        slopes = []
+        derivatives = []
         for i, weight in enumerate(matrix[-1]):
             f, G = dynamics(X[:, i] * scale, u[:, i], t[i], p)
-            slopes.append((f + G @ w[:, i] / ca.sqrt(weight * h)) / scale)
-        equations = ca.vec(defects(x, X, ca.horzcat(*slopes), h))
+            derivatives.append((f + G @ w[:, i] / ca.sqrt(weight * h)) / scale)
+        equations = ca.vec(defects(x, X, ca.horzcat(*derivatives), h))
 
         noises = self._variables(np.zeros((count, w.numel())))
         places = _places(own, points[:-1:degree], points[1:].reshape(count, degree * s.nx), noises)

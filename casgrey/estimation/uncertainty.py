@@ -58,8 +58,8 @@ def assess(problem: "Problem", solution: Solution) -> tuple[Solution, np.ndarray
     if examiner.better is not None and not solution.creeping:
         solution = replace(solution, values=examiner.better, converged=False, curvature=None)
 
-    slope = surface.slope(surface.z)
-    covariance[np.ix_(surface.free, surface.free)] = in_z * np.outer(slope, slope)
+    derivative = surface.derivative(surface.z)
+    covariance[np.ix_(surface.free, surface.free)] = in_z * np.outer(derivative, derivative)
     return solution, covariance[free][:, free], [*warnings, *examiner.warnings]
 
 
@@ -112,15 +112,15 @@ def _adrift(problem: "Problem", solution: Solution) -> np.ndarray:
 
 
 def _hessian(surface: Objective, kept: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient, and the Hessian by differences of it, in the user's units scaled by the slopes at the optimum."""
-    z, slope = surface.z, surface.slope(surface.z)
+    """The gradient, and the Hessian by differences of it, in the user's units, scaled as at the optimum."""
+    z, derivative = surface.z, surface.derivative(surface.z)
     H = np.empty((len(kept), len(kept)))
     g = surface.gradient(z)[1][kept]
     for k, i in enumerate(kept):
         size = min(_STEP, _STEP_IN_ERRORS / np.sqrt(information[k]))
         above, below = z.copy(), z.copy()
         above[i], below[i] = min(z[i] + size, surface.upper[i]), max(z[i] - size, surface.lower[i])
-        high, low = (surface.gradient(moved)[1] * slope / surface.slope(moved) for moved in (above, below))
+        high, low = (surface.gradient(moved)[1] * derivative / surface.derivative(moved) for moved in (above, below))
         H[k] = (high - low)[kept] / (above[i] - below[i])
     return g, (H + H.T) / 2
 

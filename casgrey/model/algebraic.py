@@ -67,7 +67,7 @@ def _solve_block(residual: ca.SX, unknowns: Sequence[Unknown], everything: ca.SX
         raise ModelError(f"The guess of {names} depends on another unknown. Guess a number instead.")
     own = {symbol.element_hash() for symbol in ca.vertsplit(z)}
     known = column([symbol for symbol in ca.symvar(residual) if symbol.element_hash() not in own])
-    if z.numel() == 1:  # a root without a slope, as q |q| = 0 has, is still a root
+    if z.numel() == 1:  # a root without a derivative, as q |q| = 0 has, is still a root
         jacobian += jacobian == 0
     newton = ca.Function("newton", [z, known], [z - ca.solve(jacobian, residual)])
     root = _root_finder(residual, z, known, unknowns)(guess, known)

@@ -39,6 +39,8 @@ _ROUNDING = 10 * np.finfo(float).eps
 _MOST_GROWTH, _MOST_SHRINKING = 6.0, 0.2  # from one step to the next
 _BLOCKS = (8, 64, 64)  # attempts run in nested blocks, each of which is skipped once the search is over
 _RUNNING, _SETTLED, _FAILED = 0, 1, 2
+_LONG = 1e5  # times the slowest time constant: a step so long ends at the steady state
+_ENDLESS, _NEVER = 1e30, 1e40  # steps that are long for any model, and after which a moving state never settles
 
 
 def settled(drift: ca.SX, x: ca.SX, start: ca.SX) -> ca.SX:
@@ -46,9 +48,9 @@ def settled(drift: ca.SX, x: ca.SX, start: ca.SX) -> ca.SX:
     own = mentioned(x)
     known = column([symbol for key, symbol in mentioned(ca.vertcat(drift, start)).items() if key not in own])
     search = _search(ca.Function("drift", [x, known], [ca.densify(drift)]), is_affine(drift, x))
-    state, slopes = search(ca.densify(start), ca.densify(ca.jacobian(start, known)), known)
+    state, derivatives = search(ca.densify(start), ca.densify(ca.jacobian(start, known)), known)
     # The search returns its derivatives as numbers. This line makes them the expression's own.
-    return without_derivative(state) + without_derivative(slopes) @ (known - without_derivative(known))
+    return without_derivative(state) + without_derivative(derivatives) @ (known - without_derivative(known))
 
 
 def conserves(drift: ca.SX, x: ca.SX, start: ca.SX, known: ca.SX, values: np.ndarray) -> bool:
@@ -75,14 +77,14 @@ def _search(drift: ca.Function, affine: bool) -> ca.Function:
         block = ca.Function.if_else("unless_over", repeated.fold(count), stay)
         repeated = ca.Function("block", [state], [block(state[0] == _RUNNING, state)])
 
-    start, slopes, known = ca.MX.sym("start", n), ca.MX.sym("slopes", n, m), ca.MX.sym("known", m)
+    start, derivatives, known = ca.MX.sym("start", n), ca.MX.sym("derivatives", n, m), ca.MX.sym("known", m)
     rate = ca.mmax(ca.fabs(ca.densify(_jacobian(drift)(start, known))))
     first_step = ca.if_else(ca.logic_and(rate > 0, rate < ca.inf), 0.01 / rate, 1e-6)
-    last = repeated(ca.vertcat(_RUNNING, first_step, 0, ca.fabs(start), start, ca.vec(slopes), known))
+    last = repeated(ca.vertcat(_RUNNING, first_step, 0, ca.fabs(start), start, ca.vec(derivatives), known))
     status, _, _, _, x, S, _ = _parts(last, n, m)
     lost = ca.if_else(status == _SETTLED, 0, ca.DM.nan())
     options = {"never_inline": True, "is_diff_in": [False] * 3, "is_diff_out": [False] * 2}
-    return ca.Function("steady_root", [start, slopes, known], [x + lost, ca.densify(S)], options)
+    return ca.Function("steady_root", [start, derivatives, known], [x + lost, ca.densify(S)], options)
 
 
 def _parts(state: ca.MX, n: int, m: int) -> list[ca.MX]:
@@ -119,9 +121,9 @@ def _attempt(drift: ca.Function, affine: bool) -> ca.Function:
     rates = ca.diag(J)
     later_fastest = ca.fmax(fastest, ca.mmax(rates))
     slowest = ca.fmax(ca.mmin(ca.if_else(rates > 0, rates, ca.inf)), 1e-4 * later_fastest)
-    long_enough = ca.logic_or(h * ca.fmin(slowest, 0.1 * later_fastest) > 1e5, h > 1e30)
+    long_enough = ca.logic_or(h * ca.fmin(slowest, 0.1 * later_fastest) > _LONG, h > _ENDLESS)
     still = ca.norm_inf((later - x) / (_STILL * later_peak + rounding)) <= 1
-    outcome = ca.if_else(ca.logic_and(still, long_enough), _SETTLED, ca.if_else(h > 1e40, _FAILED, _RUNNING))
+    outcome = ca.if_else(ca.logic_and(still, long_enough), _SETTLED, ca.if_else(h > _NEVER, _FAILED, _RUNNING))
 
     onward = ca.vertcat(outcome, next_h, later_fastest, later_peak, later, ca.vec(later_S), known)
     hopeless = ca.logic_and(status == _RUNNING, h < 1e-40)
@@ -141,5 +143,5 @@ def _step(drift: ca.Function) -> ca.Function:
         earlier = sum(coupling * stage for coupling, stage in zip(couplings, stages, strict=True))
         stages.append(solver.solve(matrix, drift(point, known) + earlier / h))
     later = point + stages[-1]
-    slopes = ca.jtimes(later, ca.vertcat(x, known), ca.vertcat(S, ca.MX.eye(m))) if m else S
-    return ca.Function("step", [x, known, h, S], [later, stages[-1], ca.densify(slopes)])
+    derivatives = ca.jtimes(later, ca.vertcat(x, known), ca.vertcat(S, ca.MX.eye(m))) if m else S
+    return ca.Function("step", [x, known, h, S], [later, stages[-1], ca.densify(derivatives)])

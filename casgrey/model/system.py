@@ -129,8 +129,8 @@ class System:
             exponent = node.dep(node.n_dep() - 1)
             symbols = mentioned(exponent)
             if len(symbols) == 1 and (node.n_dep() == 1 or node.dep(0).is_constant()):
-                slope = ca.jacobian(exponent, *symbols.values())
-                if slope.is_constant() and 0.2 < abs(float(slope)) < 5:
+                derivative = ca.jacobian(exponent, *symbols.values())
+                if derivative.is_constant() and 0.2 < abs(float(derivative)) < 5:
                     found.update(symbols)
         return [parameter.expression.element_hash() in found for parameter in self.parameters]
 

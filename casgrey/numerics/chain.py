@@ -87,7 +87,7 @@ class Chain:
         """(n, ny, ny): S^-1 - S^-1 C covariances C' S^-1, without that form's cancellation."""
         return self._precision + flip(self._gain) @ self._information[1] @ self._gain
 
-    def slopes(self) -> tuple[np.ndarray, ...]:
+    def derivatives(self) -> tuple[np.ndarray, ...]:
         """The derivatives of sum(log d) / 2 in Phi[:-1], Q[:-1], C, S and P0."""
         N, ahead = self._information
         in_Phi = N[1:] @ self.Phi[:-1] @ self._filtered[:-1]

@@ -7,6 +7,8 @@ import numpy as np
 
 T = TypeVar("T")
 _MEMORY = 6
+_NEAR = 0.01  # an iteration that has not come so near in half its trials will not arrive
+_LEAST_PART = 1e-3  # of a step, below which damping has failed
 
 
 def settle(
@@ -26,10 +28,10 @@ def settle(
         length = np.sqrt(np.mean(move**2))
         if size < tolerance or (size < 1e3 * tolerance and length >= shortest):  # the second is rounding
             return result
-        if trial == limit // 2 and shortest > 0.01:
+        if trial == limit // 2 and shortest > _NEAR:
             return None
         if not length < (2 * last if part > 0.1 else np.inf):
-            if not points or part < 1e-3:
+            if not points or part < _LEAST_PART:
                 return None
             points, steps, part = points[-1:], steps[-1:], part / 3
             x = (points[0] + part * steps[0]).reshape(x.shape) * scale

@@ -19,7 +19,7 @@ _C = np.array([comb(_ORDER, k) / perm(2 * _ORDER, k) for k in range(_ORDER + 1)]
 _EVEN_AND_ODD = np.array([_C[2::2], _C[3::2]])
 
 
-def exponential_with_slopes(stack: np.ndarray) -> np.ndarray:
+def exponential_with_derivatives(stack: np.ndarray) -> np.ndarray:
     """[M, N] and its derivatives, from [A, B] and its derivatives. For a step h, pass the stack times h.
 
     A may be singular or stiff. If it is not finite or absurdly large, the result is NaN.

@@ -17,6 +17,9 @@ _MOST_FAILURES = 25  # trials in a row, by which the radius has shrunk to nothin
 _CREEP = 12  # steps. If so many gain only a few times the tolerance, more will not help.
 # A descent that must beat another is dropped if, at the pace of its last few steps, it would need this many more.
 _RECENT, _HOPELESS = 6, 100
+_POOR, _GOOD = 0.25, 0.6  # shares of the predicted gain, at which the trust region shrinks and grows
+# The curvature is taken afresh after a step that gains and moves so much, or that is large and mispredicted by so much.
+_FAR, _LARGE, _MISPREDICTED = 0.3, 3.0, 0.2
 
 
 class Surface(Protocol):
@@ -114,8 +117,8 @@ def accurate_gradient(surface: Surface, z: np.ndarray) -> tuple[float, np.ndarra
 
 def is_stale(gained: float, length: float, agreement: float) -> bool:
     """Whether a step has left the region that the present curvature describes."""
-    went_far = gained > 0.3 and length > 0.3
-    was_mispredicted = gained > 3 and abs(agreement - 1) > 0.2
+    went_far = gained > _FAR and length > _FAR
+    was_mispredicted = gained > _LARGE and abs(agreement - 1) > _MISPREDICTED
     return went_far or was_mispredicted
 
 
@@ -126,14 +129,14 @@ def _hopeless(values: list[float], remaining: float, rival: float) -> bool:
     return values[-1] - _HOPELESS * pace - remaining > rival + 1
 
 
-def _shrinking(f: float, f_trial: float, slope: float) -> float:
+def _shrinking(f: float, f_trial: float, derivative: float) -> float:
     """The factor for a step that failed: to the minimum of the parabola along it, but between a fifth and a half."""
-    curved = np.isfinite(f_trial) and f_trial > f + slope
-    return min(max(-slope / (2 * (f_trial - f - slope)) if curved else 0.0, 0.2), 0.5)
+    curved = np.isfinite(f_trial) and f_trial > f + derivative
+    return min(max(-derivative / (2 * (f_trial - f - derivative)) if curved else 0.0, 0.2), 0.5)
 
 
 def _next_radius(radius: float, length: float, agreement: float) -> float:
     """After a step of this `length`, which gained the share `agreement` of what was predicted."""
-    if agreement < 0.25:
+    if agreement < _POOR:
         return length / 2
-    return min(max(radius, 2.5 * length), _LONGEST) if agreement > 0.6 else radius
+    return min(max(radius, 2.5 * length), _LONGEST) if agreement > _GOOD else radius

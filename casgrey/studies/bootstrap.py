@@ -23,6 +23,7 @@ from casgrey.workers import pools
 from casgrey.workers.running import run
 
 KINDS = ("parametric", "residual")
+_FEW = 100  # replicates, which leave only two or three beyond each end of a 95 % interval
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,7 +88,7 @@ class Bootstrap(Study):
             warn("failed", (), f"The intervals leave out the failed replicates, and so may be too narrow. {reason}")
         if missing := self.n - good - len(self.failures):
             warn("unfinished", (), f"{missing:,} of the replicates have not been run. Run the study again to resume.")
-        if 0 < good < 100:
+        if 0 < good < _FEW:
             warn("few", (), f"The ends of a 95 % interval are rough with {good} replicates. Use 500 or more.")
         if names := self._undetermined:
             message = f"The data cannot determine {listing(names)}, so there is no interval. See the fit's warnings."

@@ -106,7 +106,7 @@ class Trials:
         return {"fit": results.to_plain(fit), "null": self._better_null(problem, best, released)}
 
     def _lifted(self, problem: Problem, released: np.ndarray) -> Solution:
-        """The null's optimum, with the released parameters moved off zero where they would have no slope."""
+        """The null's optimum, with the released parameters moved off zero where they would have no derivative."""
         null, table = record_of(self.null).solution, problem.parameters
         start = guesses.complete(problem, null.values, released)
         values, typical = start.values, np.where(released, start.typical, null.typical)

@@ -27,6 +27,7 @@ _LONGEST = np.log(10)  # step, in the coordinates of the search
 _FAR = 1e6  # times the parameter's size: beyond this, a profile that is still low counts as open
 _MOST_POINTS = 80
 _TOLERANCE = 1e-6
+_ON_LEVEL = 2e-3  # in the root of 2 log LR, which counts standard errors: a point so near is the interval's end
 
 
 class Interval(tuple):
@@ -145,7 +146,7 @@ class Profile(Study):
             inner, outer = outward[k], outward[k + 1]
             share = (root - self._root(inner)) / (self._root(outer) - self._root(inner))
             a, b = self._value(inner), self._value(outer)
-            if min(root - self._root(inner), self._root(outer) - root) < 2e-3:
+            if min(root - self._root(inner), self._root(outer) - root) < _ON_LEVEL:
                 break
             z = inner.z + share * (outer.z - inner.z)
             point = self._solve(z, inner, outer)
@@ -169,7 +170,7 @@ class Profile(Study):
             self._ends[side] = "flat"
             return
         if len(path) == 1:
-            step = np.nan_to_num(_STRIDE * self.fit.stderr[self.name] / surface.slope(surface.z)[k]) or 0.3
+            step = np.nan_to_num(_STRIDE * self.fit.stderr[self.name] / surface.derivative(surface.z)[k]) or 0.3
         else:
             rise = abs(self._root(last) - self._root(path[-2]))
             step = abs(last.z - path[-2].z) * min(_STRIDE / max(rise, 1e-9), 3)

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_REPLICATES = 10**8
+_MATTERS = 0.2  # autocorrelation at lag one, which makes standard errors a fifth too small
+_BEYOND_CHANCE = 4  # standard errors of that autocorrelation
 
 
 class Study(ABC):
@@ -83,7 +85,9 @@ def correlated(fit: Fit) -> list[str]:
         e, d = problem.innovations(record_of(fit).solution.values)
     outputs = np.concatenate([np.nonzero(seen)[1] for seen in problem.seen])
     series = {name: (e / np.sqrt(d))[outputs == i] for i, name in enumerate(fit.outputs)}
-    return [name for name, r in series.items() if r[1:] @ r[:-1] > (r @ r) * max(0.2, 4 / np.sqrt(len(r)))]
+    return [
+        name for name, r in series.items() if r[1:] @ r[:-1] > (r @ r) * max(_MATTERS, _BEYOND_CHANCE / np.sqrt(len(r)))
+    ]
 
 
 def by_row(table: Any) -> dict[str, dict[str, Any]]:

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 MOST_STATES, _MOST_ROWS, _MOST_EXPERIMENTS = 10, 3000, 20  # unless the user asks for the whole
 _TOLERANCE, _ITERATIONS = 1e-3, 100
 _COLUMNS = ["parameter", "estimate", "stderr", "t", "p_t", "ratio", "p", "modelled", "converged"]
+_BETTER = 0.01  # in log L: more than the error of a mesh and a refit
 
 
 def diffusion_tests(fit: "Fit", risk: float, whole: bool) -> tuple[pd.DataFrame, list[str]]:
@@ -136,11 +137,11 @@ def _nested(
             null = _without(problem, full, mask, silent)
             found[key] = null if key not in found or null.objective < found[key].objective else found[key]
         best = min(found.values(), key=lambda null: null.objective)
-        if not remaining or not best.objective < full.objective - 0.01:
+        if not remaining or not best.objective < full.objective - _BETTER:
             break
         inside = np.clip(best.values, table.lower, table.upper)
         again = problem.solve(replace(best, values=inside, free=full.free, curvature=None), _TOLERANCE)
-        if not again.objective < full.objective - 0.01:
+        if not again.objective < full.objective - _BETTER:
             break
         full = again
     return full, {name: found[mask.tobytes()] for name, mask in knobs.items()}

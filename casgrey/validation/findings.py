@@ -11,6 +11,9 @@ from casgrey.estimation.record import record_of
 if TYPE_CHECKING:
     from casgrey.estimation.result import Fit
 
+# Missing dynamics cause small offsets and mild outliers too. Beyond so many standard deviations, they are named apart.
+_OWN_OFFSET, _OWN_OUTLIER = 0.3, 6
+
 
 def findings(
     fit: "Fit", tests: pd.DataFrame, diffusion: pd.DataFrame | None, outliers: pd.DataFrame, diffuses: bool, new: bool
@@ -27,11 +30,11 @@ def findings(
         *_whiteness(of("ljung_box", "periodogram"), tests, diffuses),
     ]
     offset = of("mean")
-    levels = [*_size(of("size"), new), *_mean(offset[offset["effect"].abs() > 0.3] if structure else offset)]
+    levels = [*_size(of("size"), new), *_mean(offset[offset["effect"].abs() > _OWN_OFFSET] if structure else offset)]
     noise = [*_shape(of("gaussianity", "outliers"), tests, outliers), *_others(of("spread"), of("correlation"))]
     if noise and len(of("linear", "nonlinear", "ljung_box", "periodogram")):
         names = listing(dict.fromkeys(of("gaussianity", "outliers", "spread", "correlation")["output"]))
-        spikes = [*_spikes(outliers)] if len(of("outliers")) and outliers["residual"].abs().max() > 6 else []
+        spikes = [*_spikes(outliers)] if len(of("outliers")) and outliers["residual"].abs().max() > _OWN_OUTLIER else []
         noise = spikes or [f"The errors of {names} also differ from plain Gaussian noise, which may follow from that."]
     return [*structure, *levels, *noise]
 

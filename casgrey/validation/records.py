@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 5000  # from which an initial state is estimated
 _ASTRAY = 5.0  # standard deviations, beyond which new readings do not carry on from the fitted ones
+_OVERRULED = 0.001  # the p at which new readings overrule a start that the user fixed
 
 
 class Record(NamedTuple):
@@ -208,6 +209,6 @@ def _estimate(
     score, found = best(free)
     if extra := int((movable & ~free).sum()):
         wider_score, wider = best(movable)
-        if 2 * (score - wider_score) > chdtri(extra, 0.001):
+        if 2 * (score - wider_score) > chdtri(extra, _OVERRULED):
             return wider[: len(p)], movable
     return found[: len(p)], free

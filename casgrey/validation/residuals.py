@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _HORIZONS = (1, 2, 5, 10, 20, 50)
 _MOST_ORIGINS = 5000  # from which to predict beyond one step
-_MOST_SLOPES = 3e7  # numbers, beyond which the tests go without them
+_MOST_DERIVATIVES = 3e7  # numbers, beyond which the tests go without them
 _ROUNDING = 1e4  # times the variance floor: errors below this may be those of the mesh
 _PILED_UP = 1e2  # times more in a free simulation, where nothing corrects them
 _DIFFUSE = 5.0  # times the least standard deviation of a prediction
@@ -75,8 +75,8 @@ class Residuals:
         record, tested = record_of(self.fit), self.standardised / np.sqrt(record_of(self.fit).variance_factor)
         if record.problem.diffuse_start:
             tested[self._diffuse()] = np.nan
-        slopes = self._slopes()
-        shared, own = ([change for change, its_own in slopes if its_own == kind] for kind in (False, True))
+        derivatives = self._derivatives()
+        shared, own = ([change for change, its_own in derivatives if its_own == kind] for kind in (False, True))
         if len(self.records) < 2 or len(own) * len(self.records) <= short_runs.CROWDED * np.sum(~np.isnan(self.y)):
             return tested, shared, own
         # In short records, fitting the initial state shrinks the residuals unevenly and correlates them.
@@ -96,7 +96,7 @@ class Residuals:
             early[rows] = np.cumsum(~np.isnan(self.y[rows]), axis=0) <= self.system.nx
         return early & (self.std > _DIFFUSE * np.where(np.isnan(self.y), np.inf, self.std).min(axis=0))
 
-    def _slopes(self) -> list[tuple[np.ndarray, bool]]:
+    def _derivatives(self) -> list[tuple[np.ndarray, bool]]:
         """For each estimated parameter, the change in the predictions (n, ny), and whether each record has its own."""
         table, solution = record_of(self.fit).setup.parameters, record_of(self.fit).solution
         where = places(table)
@@ -109,10 +109,10 @@ class Residuals:
         # Records that are short enough to be many need no columns of their own: see `_independent`.
         own_columns = (varied & own).sum() * (len(self.records) - 1)
         crowded = (varied & own).sum() * len(self.records) > short_runs.CROWDED * np.sum(~np.isnan(self.y))
-        if self.y.size * (varied.sum() + (0 if crowded else own_columns)) > _MOST_SLOPES:
+        if self.y.size * (varied.sum() + (0 if crowded else own_columns)) > _MOST_DERIVATIVES:
             return []
         magnitudes = np.abs(solution.values) + solution.typical * ((table.lower < 0) | (solution.values == 0))
-        slopes = []
+        derivatives = []
         for j in np.flatnonzero(varied):
             shift, means = np.where(np.arange(len(varied)) == j, 1e-6 * magnitudes[where].max(axis=0), 0), []
             for one in self.records:
@@ -122,8 +122,8 @@ class Residuals:
                 )
             change = np.concatenate(means) - self.means
             change[:, np.abs(change).max(axis=0) < 1e-12 * np.abs(self.means).max(axis=0)] = 0  # only rounding
-            slopes.append((change / self.std, own[j]))
-        return slopes
+            derivatives.append((change / self.std, own[j]))
+        return derivatives
 
     def tests(self, outputs: list[int]) -> Iterator[tuple[str, str, str, Outcome]]:
         """(output, test, what against, outcome)."""
@@ -137,14 +137,14 @@ class Residuals:
                 if outcome is not None:
                     yield self.system.outputs[i], test, against, outcome
 
-    def _tests(self, i: int, seen: np.ndarray, slopes: np.ndarray) -> Iterator[tuple[str, str, Outcome | None]]:
+    def _tests(self, i: int, seen: np.ndarray, derivatives: np.ndarray) -> Iterator[tuple[str, str, Outcome | None]]:
         s, r, fitted = self.system, self.series(i), self.fitted_counts[i]
         one = np.ones((len(r), 1))
-        constant = basis(one, slopes)
-        if mean := statistics.regression(r, constant, slopes):
+        constant = basis(one, derivatives)
+        if mean := statistics.regression(r, constant, derivatives):
             yield "mean", "", mean._replace(effect=r.mean())
-        yield "size", "", statistics.size(r, max(fitted - slopes.shape[1], 1) if self.new else None)
-        absorbed = statistics.absorption(r, slopes, min(len(r) / fitted, 2) if self.new else -1)
+        yield "size", "", statistics.size(r, max(fitted - derivatives.shape[1], 1) if self.new else None)
+        absorbed = statistics.absorption(r, derivatives, min(len(r) / fitted, 2) if self.new else -1)
         yield "ljung_box", "", statistics.ljung_box(r, absorbed)
         yield "periodogram", "", statistics.bartlett(r, absorbed)
         yield "gaussianity", "", statistics.gaussianity(r)
@@ -154,7 +154,7 @@ class Residuals:
 
         # Autocorrelated residuals would seem to depend on any slow signal, unless their own past is allowed for.
         # Doing so for white residuals raises the false alarms, as the fitted autoregression is biased.
-        known = np.hstack([slopes, constant])
+        known = np.hstack([derivatives, constant])
         if statistics.autocorrelation(r, 1)[0] > 2 / np.sqrt(len(r)):
             known = np.hstack([known, basis(delayed(np.append(0, r), range(1, 3))[1:], known)])
         for name, lines, shaping in self._signals(i, seen):

@@ -1,7 +1,7 @@
 """Tests on one series r of standardised residuals, which under a right model are independent and standard normal.
 
-Fitting pulls the residuals away from the slopes of the predictions in the parameters. `slopes` is an orthonormal basis
-(n, m) of those, and the tests that take it allow for the pull.
+Fitting pulls the residuals away from the derivatives of the predictions in the parameters.
+`derivatives` is an orthonormal basis (n, m) of those, and the tests that take it allow for the pull.
 """
 
 from typing import NamedTuple
@@ -12,6 +12,9 @@ from scipy import fft, special
 FEWEST = 12  # readings, below which nothing is tested
 _NO_LEVERAGE = 1e-3  # of a regressor's norm: an entry too small to fix its coefficient
 _MOST_SHAPIRO = 5000
+_LEAST_CYCLES = 8  # in the record. A peak with fewer may be a drift.
+_PEAK_SHARE, _PEAK_OVER_MEAN = 0.2, 15  # of the power, and times its mean, for a peak to name a period
+_LEAST_FREEDOM = 5  # degrees, below which an F test has no power
 
 
 class Outcome(NamedTuple):
@@ -50,17 +53,17 @@ def autocorrelation(r: np.ndarray, lags: int) -> np.ndarray:
     return np.array([centred[k:] @ centred[:-k] for k in range(1, lags + 1)]) / (centred @ centred)
 
 
-def absorption(r: np.ndarray, slopes: np.ndarray, pull: float) -> np.ndarray:
+def absorption(r: np.ndarray, derivatives: np.ndarray, pull: float) -> np.ndarray:
     """A (lags, lags), such that the autocorrelations of a right model have the covariance (I + A) / n.
 
-    A parameter whose slope resembles past residuals absorbs their correlation. `pull` is -1 on the fitted data. On new
-    data the error of the estimates adds to the correlation instead, and `pull` is positive.
+    A parameter whose derivative resembles past residuals absorbs their correlation. `pull` is -1 on the fitted data.
+    On new data the error of the estimates adds to the correlation instead, and `pull` is positive.
     """
     n, past = len(r), (r - r.mean()) / np.linalg.norm(r - r.mean())
     lags = int(np.clip(n // 5, 1, 20))
-    D = np.array([past[:-lag] @ slopes[lag:] for lag in range(1, lags + 1)])
+    D = np.array([past[:-lag] @ derivatives[lag:] for lag in range(1, lags + 1)])
     shares, directions = np.linalg.eigh(D @ D.T)
-    by_chance = (np.sqrt(lags) + np.sqrt(slopes.shape[1])) ** 2 / n
+    by_chance = (np.sqrt(lags) + np.sqrt(derivatives.shape[1])) ** 2 / n
     return pull * (directions * np.where(shares > by_chance, np.minimum(shares, 1), 0)) @ directions.T
 
 
@@ -112,7 +115,8 @@ def bartlett(r: np.ndarray, absorbed: np.ndarray) -> Outcome:
     distance = max(gaps.max(), 1 / m - gaps.min())
     power = np.diff(shares, prepend=0)
     peak = int(np.argmax(power))
-    period = 1 / frequencies[peak] if peak >= 7 and power[peak - 1 : peak + 2].sum() > max(0.2, 15 / m) else np.nan
+    dominant = power[peak - 1 : peak + 2].sum() > max(_PEAK_SHARE, _PEAK_OVER_MEAN / m)
+    period = 1 / frequencies[peak] if dominant and peak + 1 >= _LEAST_CYCLES else np.nan
     return Outcome(distance, special.kolmogorov(distance * _stephens(len(r)) / _widening(absorbed)), period)
 
 
@@ -151,7 +155,7 @@ def size(r: np.ndarray, fitted: int | None) -> Outcome:
 def regression(r: np.ndarray, added: np.ndarray, known: np.ndarray) -> Outcome | None:
     """The F test that the orthonormal `added` explain r beyond `known`. The effect is the share that they explain."""
     q, freedom = added.shape[1], len(r) - known.shape[1] - added.shape[1]
-    if not q or freedom < 5:
+    if not q or freedom < _LEAST_FREEDOM:
         return None
     rest, explained = r @ r - np.sum((r @ known) ** 2), np.sum((r @ added) ** 2)
     F = explained / q / max(rest - explained, 1e-14 * (r @ r)) * freedom

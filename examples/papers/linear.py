@@ -15,7 +15,7 @@ import pandas as pd
 from scipy.linalg import expm
 
 import casgrey as cg
-from casgrey.numerics.pade import exponential_with_slopes
+from casgrey.numerics.pade import exponential_with_derivatives
 
 # (states, inputs, parameters): the share of the median time that the paper saves, in %
 TABLE_1 = {(5, 1, 5): 26.85, (25, 5, 5): 44.59, (65, 13, 5): 61.89}
@@ -26,7 +26,7 @@ TRUTH = {"KF": 0.8, "TF": 100, "VD": 5000, "VH": 1000, "KV": 60, "F0": 60, "xD0"
 
 
 def one_by_one(stack):
-    """What `exponential_with_slopes` returns, by the paper's equation 19: one exponential for each parameter."""
+    """What `exponential_with_derivatives` returns, by the paper's equation 19: one exponential for each parameter."""
     nx, width = stack.shape[1:]
     augmented, result = np.zeros((nx + width, nx + width)), np.empty_like(stack)
     augmented[:nx, :nx] = augmented[nx : 2 * nx, nx : 2 * nx] = stack[0, :, :nx]
@@ -46,7 +46,7 @@ def table_1(repeats, seed=0):
         seconds, differences = np.empty((repeats, 2)), []
         for repeat in range(repeats):
             stack, results = rng.standard_normal((1 + count, nx, nx + nu)), []
-            for k, method in enumerate((one_by_one, exponential_with_slopes)):
+            for k, method in enumerate((one_by_one, exponential_with_derivatives)):
                 began = time.process_time()
                 for _ in range(calls := max(100 // nx**2, 1)):
                     result = method(stack)

@@ -3,7 +3,7 @@ import pytest
 from scipy.linalg import expm, expm_frechet
 
 from casgrey.numerics import recursion
-from casgrey.numerics.pade import exponential_with_slopes
+from casgrey.numerics.pade import exponential_with_derivatives
 
 RNG = np.random.default_rng(0)
 ROTATION = np.linalg.qr(RNG.standard_normal((4, 4)))[0]
@@ -27,7 +27,7 @@ def test_slopes_match_scipys_frechet_derivative(name, inputs):
     nx = len(MATRICES[name])
     stack = np.random.default_rng(1).standard_normal((4, nx, nx + inputs))
     stack[0, :, :nx] = MATRICES[name]
-    result, square = exponential_with_slopes(stack), np.pad(stack, ((0, 0), (0, inputs), (0, 0)))
+    result, square = exponential_with_derivatives(stack), np.pad(stack, ((0, 0), (0, inputs), (0, 0)))
     expected = [expm(square[0]), *(expm_frechet(square[0], slope)[1] for slope in square[1:])]
     for ours, theirs in zip(result, expected, strict=True):
         for block in (np.s_[:nx, :nx], np.s_[:nx, nx:]):
@@ -37,13 +37,13 @@ def test_slopes_match_scipys_frechet_derivative(name, inputs):
 def test_a_slow_mode_keeps_its_digits_beside_a_very_fast_one():
     a = -0.01
     stack = np.array([[[a, 0, 1], [1, -1e12, 0]], [[1, 0, 0], [0, 0, 0]]])
-    (M, _, N), (dM, _, dN) = exponential_with_slopes(stack)[:, 0]
+    (M, _, N), (dM, _, dN) = exponential_with_derivatives(stack)[:, 0]
     np.testing.assert_allclose([M, dM, N, dN], [np.exp(a), np.exp(a), np.expm1(a) / a, (M - N) / a], rtol=1e-12)
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_a_matrix_that_is_not_finite_gives_nan(bad):
-    assert np.isnan(exponential_with_slopes(np.array([[[1, 0], [bad, 1]]]))).all()
+    assert np.isnan(exponential_with_derivatives(np.array([[[1, 0], [bad, 1]]]))).all()
 
 
 def test_the_banded_recursion_is_the_loop_across_its_stretches(monkeypatch):

@@ -104,7 +104,7 @@ def test_without_a_gain_it_predicts_the_simulation(forcing, hold):
     [("logdet", "affine", "zero"), ("logdet", "time", "linear"), ("squares", "nonlinear input", "linear")],
 )
 def test_derivatives_match_differences(criterion, forcing, hold, monkeypatch):
-    monkeypatch.setattr(pem, "_MOST_SLOPES", 400)
+    monkeypatch.setattr(pem, "_MOST_DERIVATIVES", 400)
     data = [cg.Data(readings(2, gaps=True), hold=hold, t0=-0.3), cg.Data(readings(3), hold=hold)]
     problem, values = problem_at(spring(FORCINGS[forcing]), data, cg.PEM(criterion))
     free = problem.parameters.roles == "mean"

@@ -27,20 +27,20 @@ class Equation:
         return self.store.scalars_in(self.residual)
 
     @cached_property
-    def slopes(self) -> dict[Scalar, ca.SX]:
+    def coefficients(self) -> dict[Scalar, ca.SX]:
         """d residual / dx for each x in which the residual is affine."""
         if not self.scalars:
             return {}
         symbols = ca.vcat([scalar.symbol for scalar in self.scalars])
         # The derivative does not show a step such as sign(x), so those are looked for separately.
         jumping = self.store.scalars_in(column(steps(self.residual)))
-        slopes = zip(self.scalars, ca.densify(ca.jacobian(self.residual, symbols)).nonzeros(), strict=True)
+        coefficients = zip(self.scalars, ca.densify(ca.jacobian(self.residual, symbols)).nonzeros(), strict=True)
         return {
-            scalar: slope
-            for scalar, slope in slopes
+            scalar: coefficient
+            for scalar, coefficient in coefficients
             if scalar not in jumping
-            and not slope.is_zero()
-            and (slope.is_constant() or scalar not in self.store.scalars_in(slope))
+            and not coefficient.is_zero()
+            and (coefficient.is_constant() or scalar not in self.store.scalars_in(coefficient))
         }
 
     def solve(self, scalar: Scalar) -> ca.SX | None:
@@ -48,9 +48,9 @@ class Equation:
         for side, other in (self.left, self.right), (self.right, self.left):
             if ca.is_equal(side, scalar.symbol) and scalar not in self.store.scalars_in(other):
                 return other
-        if scalar not in self.slopes:
+        if scalar not in self.coefficients:
             return None
-        return -self.without([scalar]) / self.slopes[scalar]
+        return -self.without([scalar]) / self.coefficients[scalar]
 
     def without(self, scalars: Iterable[Scalar]) -> ca.SX:
         """The residual with these at zero."""

@@ -127,8 +127,10 @@ def _high_index(equations: list[Equation], highest: dict[Scalar, Scalar]) -> Sou
         return original(equation.integral) if equation.integral else equation
 
     def is_plain(equation: Equation) -> bool:
-        slopes = [equation.slopes.get(x) for x in equation.scalars if x.base in highest]
-        return all(slope is not None and equation.store.known(slope) is not None for slope in slopes)
+        coefficients = [equation.coefficients.get(x) for x in equation.scalars if x.base in highest]
+        return all(
+            coefficient is not None and equation.store.known(coefficient) is not None for coefficient in coefficients
+        )
 
     culprit = min(map(original, equations), key=is_plain)
     names = listing(dict.fromkeys(x.base.name for x in culprit.scalars if x.base in highest))

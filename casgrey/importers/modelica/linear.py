@@ -19,9 +19,9 @@ def rows(equations: Sequence[Equation], unknowns: Collection[Scalar]) -> dict[Eq
     """The coefficients of each equation that is of this kind."""
     found = {}
     for equation in equations:
-        slopes = {x: equation.slopes.get(x) for x in equation.scalars if x.base in unknowns}
-        if slopes and all(slope is not None and slope.is_constant() for slope in slopes.values()):
-            found[equation] = {x: float(ca.SX(slope)) for x, slope in slopes.items()}
+        factors = {x: equation.coefficients.get(x) for x in equation.scalars if x.base in unknowns}
+        if factors and all(one is not None and one.is_constant() for one in factors.values()):
+            found[equation] = {x: float(ca.SX(one)) for x, one in factors.items()}
     return found
 
 

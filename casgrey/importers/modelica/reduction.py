@@ -218,13 +218,17 @@ class Reduced:
         simpler = {}
         for equation, *others in matching.blocks():
             x = matching.solves[equation]
-            if others or x not in equation.slopes or self.store.known(slope := equation.slopes[x]) != 0:
+            if (
+                others
+                or x not in equation.coefficients
+                or self.store.known(coefficient := equation.coefficients[x]) != 0
+            ):
                 continue
-            if free := [p.name for p in self.store.scalars_in(slope) if p.flag("free") and p.number == 0]:
+            if free := [p.name for p in self.store.scalars_in(coefficient) if p.flag("free") and p.number == 0]:
                 raise equation.place.error(
                     f"This determines {x.name} only if {listing(free)} is not 0. Start it elsewhere."
                 )
-            self.store.settle(slope, equation.place)
+            self.store.settle(coefficient, equation.place)
             while equation.integral and x.integral:
                 equation, x = equation.integral, x.integral
             if not equation.integral:

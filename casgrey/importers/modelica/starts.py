@@ -28,7 +28,7 @@ def handed_starts(reduced: Reduced, initial: Initial) -> dict[Scalar, ca.SX]:
     handed = {}
 
     def yielding(x: Scalar) -> list[Scalar]:
-        return [y for y in wishes[x].slopes if y in waiting and depth[y] > depth[x]]
+        return [y for y in wishes[x].coefficients if y in waiting and depth[y] > depth[x]]
 
     while wishes := {x: equation for x, equation in wishes.items() if yielding(x)}:
         x = min(wishes, key=lambda x: (depth[x], len(yielding(x))))

@@ -24,20 +24,22 @@ def tear(
             users[x].append(equation)
 
     def is_nonlinear(equation: Equation, x: Scalar) -> bool:
-        return x not in equation.slopes or any(y in users for y in equation.store.scalars_in(equation.slopes[x]))
+        return x not in equation.coefficients or any(
+            y in users for y in equation.store.scalars_in(equation.coefficients[x])
+        )
 
     def can_assign(equation: Equation, x: Scalar) -> bool:
-        if x not in equation.slopes:
+        if x not in equation.coefficients:
             return False
         # Dividing by a parameter is safe where it only scales one unknown into another.
-        slope = equation.slopes[x]
-        return slope.is_constant() or (len(needs[equation]) == 2 and bool(equation.store.known(slope)))
+        coefficient = equation.coefficients[x]
+        return coefficient.is_constant() or (len(needs[equation]) == 2 and bool(equation.store.known(coefficient)))
 
     nonlinear = {x for x in unknowns if any(is_nonlinear(equation, x) for equation in users[x])}
 
     def merit(x: Scalar) -> tuple[int, ...]:
         # Newton's method finds the root that the author means only if it starts from the author's start values.
-        implicit = any(x not in equation.slopes for equation in users[x])
+        implicit = any(x not in equation.coefficients for equation in users[x])
         hard = sum(not can_assign(equation, x) for equation in users[x])
         return x.is_real, bool(nonlinear) and has_guess(x), implicit, x in nonlinear, hard, len(users[x])
 

@@ -24,6 +24,9 @@ _MET = 1e-3  # the largest g that counts as zero
 _CHANCE = 3.5  # standard deviations of g that chance can explain
 _LONGEST, _REACH = 4.0, 25.0  # a step, and all the steps up, in coordinates where 1 is about a factor of e
 _TRIALS = 40
+_POOLED = 0.1  # of an intensity's effect on its own output, above which it answers for a further output too
+_DIFFERENCE = 1e-3  # in the logarithm of an intensity
+_STALE = 0.3  # a step in that logarithm, after which the Jacobian is taken again
 
 
 class Condition:
@@ -53,7 +56,7 @@ class Condition:
         effects = np.fmax(np.abs(effects), 1e-300)
         rows, columns = linear_sum_assignment(-np.log(effects))
         shares = effects / effects[rows, columns][:, None]
-        duties = (shares == shares.max(axis=0)) & (shares > 0.1)
+        duties = (shares == shares.max(axis=0)) & (shares > _POOLED)
         duties[:, columns] = np.eye(len(z), dtype=bool)
         return duties.astype(float)
 
@@ -62,18 +65,18 @@ class Condition:
         found, expected = self._inner.leftovers(values, self._free) @ self._duties.T
         return np.log(found / expected + 1e-12)
 
-    def _slopes(self, point: Solution, g: np.ndarray, outer: Objective, z: np.ndarray) -> np.ndarray:
+    def _derivatives(self, point: Solution, g: np.ndarray, outer: Objective, z: np.ndarray) -> np.ndarray:
         """dg / dz at an inner optimum, with the inner parameters following by a Gauss-Newton step."""
         table, values = self._table, point.values
         moving = self._free & ~self.intensities & (table.lower < values) & (values < table.upper)
         surface = self._surface(point, moving)
-        slope = surface.gradient(surface.z)[1]
-        H = surface.information(surface.z) + 1e-3 * np.eye(len(slope))
-        J, steps = np.empty((len(g), len(z))), np.where(z + 1e-3 < outer.upper, 1e-3, -1e-3)
+        derivative = surface.gradient(surface.z)[1]
+        H = surface.information(surface.z) + 1e-3 * np.eye(len(derivative))
+        J, steps = np.empty((len(g), len(z))), np.where(z + _DIFFERENCE < outer.upper, _DIFFERENCE, -_DIFFERENCE)
         for j, change in enumerate(np.diag(steps)):
             shifted = np.where(outer.free, outer.values(z + change), values)
             moved = self._surface(replace(point, values=shifted), moving)
-            follow = np.linalg.solve(H, slope - moved.gradient(moved.z)[1])
+            follow = np.linalg.solve(H, derivative - moved.gradient(moved.z)[1])
             J[:, j] = (self._excess(moved.values(moved.z + follow)) - g) / steps[j]
         return np.nan_to_num(J, nan=0, posinf=0, neginf=0)
 
@@ -102,8 +105,8 @@ class Condition:
             met = bool((np.abs(g[loose]) < goal).all())
             if met or not np.isfinite(point.objective + g.sum()) or failures > 1:
                 break
-            if np.abs(last).max() > 0.3:
-                J = self._slopes(point, g, outer, z)
+            if np.abs(last).max() > _STALE:
+                J = self._derivatives(point, g, outer, z)
             damping = np.abs(g) / radius + 2 * np.maximum(J.diagonal(), 0)
             step = np.zeros(len(z))
             step[loose] = np.linalg.lstsq((np.diag(damping) - J)[loose][:, loose], g[loose], rcond=None)[0]
@@ -129,7 +132,7 @@ class Condition:
         """Of the `loose` intensities, by the sandwich formula: g is the likelihood's score in log S, rescaled."""
         inner, values, rows = self._inner, solution.values, loose[self.intensities]
         outer = self._surface(solution, loose)
-        J = self._slopes(solution, self._excess(values), outer, outer.z)[rows]
+        J = self._derivatives(solution, self._excess(values), outer, outer.z)[rows]
         (e, d), paths, scores = inner.innovations(values), inner.paths(values) or [], []
         for duty in self._duties[rows]:
             moved = [path.with_variances(1 + 1e-5 * duty) for path in paths]
@@ -137,7 +140,7 @@ class Condition:
             scores.append(np.append(de / np.sqrt(d), dd / (np.sqrt(2) * d)) / 1e-5)
         root = 2 * np.array(scores) / (self._duties[rows] @ inner.leftovers(values, self._free)[1])[:, None]
         try:
-            effects = outer.slope(outer.z)[:, None] * np.linalg.solve(J, root)
+            effects = outer.derivative(outer.z)[:, None] * np.linalg.solve(J, root)
         except np.linalg.LinAlgError:
             return np.full(J.shape, np.nan)
         return effects @ effects.T

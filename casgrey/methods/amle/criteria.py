@@ -9,7 +9,7 @@ import numpy as np
 
 from casgrey.dynamics import local_error
 from casgrey.dynamics.grid import Grid
-from casgrey.dynamics.kalman import Filter, Settings, initial_slopes
+from casgrey.dynamics.kalman import Filter, Settings, initial_derivatives
 from casgrey.dynamics.mesh import KEEP, WASTEFUL, BaseGrid, Mesh, carried_over, elements_needed, equidistribute, uncut
 from casgrey.dynamics.radau import Integrator
 from casgrey.estimation import descent
@@ -120,9 +120,9 @@ class Criterion(Problem):
         return self._layout(k, base, equidistribute(positions, density))
 
     def initial(self, k: int, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Experiment k's x0 (nx,), its slopes in p (nx, np), and P0 (nx, nx)."""
+        """Experiment k's x0 (nx,), its derivatives in p (nx, np), and P0 (nx, nx)."""
         s, grid = self.system, self._layouts[k].splines.grid
-        x0, dx0 = initial_slopes(s)(1, np.zeros(s.nx), grid.u0[0], grid.t[:1], p)
+        x0, dx0 = initial_derivatives(s)(1, np.zeros(s.nx), grid.u0[0], grid.t[:1], p)
         P0 = self._filters[k].initial(p)[s.nx + packing(s.nx)] if self._volume else np.zeros((s.nx, s.nx))
         return x0[0], dx0.reshape(s.np, s.nx).T, P0
 

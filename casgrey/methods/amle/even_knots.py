@@ -27,11 +27,11 @@ from casgrey.numerics.memo import LastResult
 
 
 class _Points(NamedTuple):
-    """Where the splines are evaluated: the four `numbers` (n, 4) that are not zero there, their values and slopes."""
+    """At n points: the `numbers` (n, 4) of the B-splines that are not zero there, their values and derivatives."""
 
     numbers: np.ndarray
     values: np.ndarray
-    slopes: np.ndarray
+    derivatives: np.ndarray
 
     @staticmethod
     def at(t: np.ndarray, knots: np.ndarray) -> "_Points":
@@ -78,10 +78,10 @@ class _Curve:
         self.S = np.where(seen[:, :, None] & seen[:, None], S + np.diag(splines.floor), np.eye(seen.shape[1]))
         self.C, self.errors = np.where(seen[:, :, None], C, 0), np.where(seen, h - y, 0)
         self._whiten = [np.linalg.inv(np.linalg.cholesky(V)) for V in (self.S, Q / basis.weights.reshape(-1, 1, 1))]
-        self.r = self._weigh(self.errors[:, :, None], (inside.combine(inside.slopes, beta) - f)[:, :, None])[:, 0]
+        self.r = self._weigh(self.errors[:, :, None], (inside.combine(inside.derivatives, beta) - f)[:, :, None])[:, 0]
         in_readings = self.C[:, :, None] * at.values[:, None, :, None]
         in_drift = (
-            np.eye(nx)[:, None] * inside.slopes[:, None, :, None] - A[:, :, None] * inside.values[:, None, :, None]
+            np.eye(nx)[:, None] * inside.derivatives[:, None, :, None] - A[:, :, None] * inside.values[:, None, :, None]
         )
         rows = self._weigh(*(part.reshape(*part.shape[:2], 4 * nx) for part in (in_readings, in_drift)))
         first = nx * np.append(np.repeat(at.numbers[:, 0], seen.shape[1]), np.repeat(inside.numbers[:, 0], nx))

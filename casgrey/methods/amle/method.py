@@ -33,6 +33,8 @@ from casgrey.numerics import trust_region
 _MARGINAL = "marginal"  # the scheme of a mesh on which Laplace's approximation is maximised
 _PATIENCE = 60  # iterations of one inner problem. A J that needs more is sliding towards no optimum.
 _BIASED = 2.0  # standard errors between the paper's estimate and the marginal likelihood's
+_MARGIN = 0.75  # of _BIASED: within this, one scoring step is trusted to rule a bias out without a refit
+_TOO_SMOOTH = 0.01  # in J: the error that a mesh is allowed
 
 
 @dataclass(frozen=True)
@@ -202,7 +204,7 @@ class SplineProblem(Marginal):
             f"The {self.method.knots} knots are too smooth: knots at the samples lower the objective by {excess:.2g}. "
             "That biases the intensities upwards. Raise knots=, or leave it out."
         )
-        return [FitWarning("discretisation", (), message)] if excess > 0.01 else []
+        return [FitWarning("discretisation", (), message)] if excess > _TOO_SMOOTH else []
 
     def _bias(self, solution: Solution, stderr: np.ndarray) -> list[FitWarning]:
         """J leaves out the volume of likely paths. That matters where the parameters change it much."""
@@ -213,7 +215,7 @@ class SplineProblem(Marginal):
         surface = Objective(self, solution)
         g, H = surface.gradient(surface.z)[1], surface.information(surface.z)
         step = trust_region.step(H, g, surface.lower - surface.z, surface.upper - surface.z, 1.0)
-        near = np.abs(surface.values(surface.z + step) - values)[free] < 0.75 * _BIASED * stderr
+        near = np.abs(surface.values(surface.z + step) - values)[free] < _MARGIN * _BIASED * stderr
         if near[physical[free]].all():
             return []
         anchors = list(self.anchors)

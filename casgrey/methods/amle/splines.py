@@ -44,17 +44,17 @@ class Relation:
         """m (n, size), dm/dx (n, size, nx) and V (n, size, size)."""
         s, n = self._system, len(x)
         kernel = s.built(("relation", self._outputs), lambda: Kernel(s.function("relation", self._parts())))
-        mean, slope, V = kernel(n, x, self.u, self.t, p)
-        return mean, slope.reshape(n, self._size, s.nx), V.reshape(n, self._size, self._size)
+        mean, jacobian, V = kernel(n, x, self.u, self.t, p)
+        return mean, jacobian.reshape(n, self._size, s.nx), V.reshape(n, self._size, self._size)
 
     def in_parameters(self, x: np.ndarray, p: np.ndarray) -> np.ndarray:
         """dm/dp (n, size, np)."""
         s = self._system
 
         def build() -> Kernel:
-            return Kernel(s.function("relation_slopes", [ca.densify(ca.jacobian(self._parts()[0], s.p).T)]))
+            return Kernel(s.function("relation_derivatives", [ca.densify(ca.jacobian(self._parts()[0], s.p).T)]))
 
-        kernel = s.built(("relation slopes", self._outputs), build)
+        kernel = s.built(("relation derivatives", self._outputs), build)
         return kernel(len(x), x, self.u, self.t, p)[0].reshape(len(x), self._size, s.np)
 
     def adjoint(self, x: np.ndarray, p: np.ndarray, *weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -152,8 +152,8 @@ class Path:
         self.S = np.where(self._both, S + np.diag(splines.floor), np.eye(len(splines.floor)))
         self.chain = self._chain(self.S)
         self.d = self.chain.d[splines.grid.samples]
-        slopes = splines.derivative @ (X[1:].reshape(count, DEGREE, nx) - X[:-1:DEGREE, None])
-        self._sides = (x0 - X[0])[:, None], (f - slopes.reshape(f.shape))[:, :, None], (y - h)[:, :, None]
+        rates = splines.derivative @ (X[1:].reshape(count, DEGREE, nx) - X[:-1:DEGREE, None])
+        self._sides = (x0 - X[0])[:, None], (f - rates.reshape(f.shape))[:, :, None], (y - h)[:, :, None]
         self.step = self._solve(*self._sides)
         self.X, self.e = X + self.step.X[:, :, 0], self.step.e[:, :, 0]
 
@@ -196,7 +196,7 @@ class Path:
         return float(np.sum(self.e**2 / self.d)) / 2
 
     def sensitivities(self, chosen: np.ndarray, dx0: np.ndarray) -> Step:
-        """How the solution moves with p[chosen], to Gauss and Newton. `dx0` (nx, chosen) are the slopes of x0."""
+        """How the solution moves with p[chosen], to Gauss and Newton. `dx0` (nx, chosen) are the derivatives of x0."""
         sp = self.splines
         df, dh = sp.drift.in_parameters(self.X[1:], self.p), sp.outputs.in_parameters(self.X[sp.samples], self.p)
         return self._solve(dx0, df[:, :, chosen], -dh[:, :, chosen])
@@ -212,9 +212,9 @@ class Path:
         """The derivatives of the least J in p, x0 and P0; with `volume`, of J + sum(log d) / 2."""
         sp, (_, _, push, pull, first) = self.splines, self.step
         X, x = self.X[1:], self.X[sp.samples]
-        in_A, in_Q, in_C, in_S, in_P0 = self._volume_slopes() if volume else (0.0,) * 5
+        in_A, in_Q, in_C, in_S, in_P0 = self._volume_derivatives() if volume else (0.0,) * 5
 
-        # Terms other than J move with the path too. Their slope tilts J, and `moved` is how the optimum answers.
+        # Terms other than J move with the path too. Their derivative tilts J, and `moved` is how the optimum answers.
         def derivatives(moved: Step) -> tuple[np.ndarray, np.ndarray]:
             on_Q = (in_Q - (push / 2 + moved.push) * flip(push)) / sp.weights
             tilt, in_p = sp.drift.adjoint(X, self.p, -push - moved.push, in_A - push * flip(moved.X[1:]), on_Q)
@@ -240,9 +240,9 @@ class Path:
         assert moved is not None
         return in_p, -(first + moved.first)[:, 0], in_P0 - (first / 2 + moved.first) * first.T
 
-    def _volume_slopes(self) -> tuple[np.ndarray, ...]:
+    def _volume_derivatives(self) -> tuple[np.ndarray, ...]:
         """Of sum(log d) / 2: in A and in Q over its weight at each point, in C and S at each sample, and in P0."""
-        in_Phi, in_Q, in_C, in_S, in_P0 = self.chain.slopes()
+        in_Phi, in_Q, in_C, in_S, in_P0 = self.chain.derivatives()
         nx, samples = len(in_P0), self.splines.grid.samples
         back = flip(self._Gamma).reshape(-1, DEGREE, nx, nx)
         onward = (self._Psi @ flip(in_Phi) + 2 * self._W @ (self._noise @ in_Q)).reshape(back.shape)

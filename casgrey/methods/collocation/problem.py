@@ -189,18 +189,18 @@ class CollocationProblem(Problem):
         if self._across_jumps is not None:
             return _Linearised(*self.innovations(values), jumps.derivatives(self, values, free, self._across_jumps))
         s, place, parts = self.system, np.cumsum(free) - 1, []
-        kernel, entries = s.built(("error slopes", self.weighted), self._error_derivatives)
+        kernel, entries = s.built(("error derivatives", self.weighted), self._error_derivatives)
         for k, (run, slots) in enumerate(zip(self.experiments, self.parameters.slots, strict=True)):
             p, varied = values[slots], np.flatnonzero(free[slots] & self._moves)
             path = self.trajectories[k](p, varied)
-            slopes = kernel(len(run.y), path.x, run.u, run.times[:, None], p, run.y, self.floor)[0]
+            derivatives = kernel(len(run.y), path.x, run.u, run.times[:, None], p, run.y, self.floor)[0]
             J = np.zeros((free.sum(), 2, len(run.y), s.ny))
-            for slope, (row, column) in zip(slopes.T, entries, strict=True):
+            for derivative, (row, column) in zip(derivatives.T, entries, strict=True):
                 kind, output = divmod(row, s.ny)  # of the error, or of its variance
                 if column < s.nx and len(varied):
-                    J[place[slots[varied]], kind, :, output] += slope * path.dx[:, column].T
+                    J[place[slots[varied]], kind, :, output] += derivative * path.dx[:, column].T
                 elif column >= s.nx and free[slots[column - s.nx]]:
-                    J[place[slots[column - s.nx]], kind, :, output] += slope
+                    J[place[slots[column - s.nx]], kind, :, output] += derivative
             if len(varied) and s.nx and _is_amplified(path.x, path.dx[-1] * p[varied]):
                 J[:] = np.nan
             J = J.reshape(len(J), 2, run.y.size)
@@ -213,7 +213,7 @@ class CollocationProblem(Problem):
         x, _, _, p, *_ = symbols = function.sx_in()
         jacobian = ca.jacobian(ca.vertcat(*function(*symbols)), ca.vertcat(x, p))
         entries = list(zip(*jacobian.sparsity().get_triplet(), strict=True))
-        return Kernel(ca.Function("error_slopes", symbols, [jacobian])), entries
+        return Kernel(ca.Function("error_derivatives", symbols, [jacobian])), entries
 
     # Prediction
 

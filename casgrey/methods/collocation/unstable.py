@@ -22,6 +22,7 @@ from casgrey.numerics.memo import LastResult
 from casgrey.numerics.nlp import Optimum
 
 _SAME_START = 1e-3  # of each state's range: above IPOPT's tolerance, and below any difference that a user would mean
+_OPEN = 100  # a variance in scaled coordinates: a standard error of ten times the parameter
 
 
 class _TrajectoryPredictor(Predictor):
@@ -114,13 +115,14 @@ class UnstableProblem(CollocationProblem):
         self._known.put(self._key(found.values), program.states(optimum))
         bounded, warnings = uncertainty.on_bounds(self, found)
         C = program.covariance(optimum, bounded[found.free])
-        flat = ~((C.diagonal() > 0) & (C.diagonal() < 100)) & ~bounded[found.free]
+        flat = ~((C.diagonal() > 0) & (C.diagonal() < _OPEN)) & ~bounded[found.free]
         if names := [name for name, lost in zip(self.parameters.named(found.free), flat, strict=True) if lost]:
             message = f"The data cannot determine {listing(names)}. Fix some, add priors, or measure another variable."
             warnings.append(FitWarning("unidentifiable", tuple(names), message))
-        slope = program.surface.slope(optimum.w[: len(C)])
-        slope[flat | bounded[found.free]] = np.nan
-        covariance = (C + C.T) / 2 * np.outer(slope, slope) * self.variance_factor(found.free, np.isfinite(slope).sum())
+        derivative = program.surface.derivative(optimum.w[: len(C)])
+        derivative[flat | bounded[found.free]] = np.nan
+        factor = self.variance_factor(found.free, np.isfinite(derivative).sum())
+        covariance = (C + C.T) / 2 * np.outer(derivative, derivative) * factor
         message = (
             "The fitted model is unstable over this record, so a simulation of it will leave the data. "
             "To predict with it, fit it by the EKF."

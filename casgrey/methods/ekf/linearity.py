@@ -41,7 +41,7 @@ def doubts(problem: "FilterProblem", solution: Solution, covariance: np.ndarray)
     surface = Objective(problem, solution).holding(~known)
     J = surface.jacobian(surface.z)
     step = np.linalg.lstsq(J, np.pad(difference, (0, len(J) - len(difference))), rcond=None)[0]
-    shifts = np.abs(step) * surface.slope(surface.z) / np.sqrt(covariance.diagonal()[known])
+    shifts = np.abs(step) * surface.derivative(surface.z) / np.sqrt(covariance.diagonal()[known])
     names = np.array(problem.parameters.named(surface.free))[shifts > _BIASED].tolist()
     if not names:
         return []

@@ -16,6 +16,7 @@ from casgrey.model.system import System
 _REMEDY = 'Use the EKF instead: method="ekf" (--method ekf).'
 _JITTER, _NOTICEABLE_JITTER = 0.1, 0.01  # of a step
 _ABSENT, _NOTICEABLE_GAPS = 0.2, 0.05  # of the rows, and of an output's readings
+_SAME_STEP = 0.02  # the relative difference between experiments' steps that one gain can serve
 
 
 def check_linear(system: System) -> np.ndarray:
@@ -53,8 +54,8 @@ def _refuse(s: System, both: ca.SX) -> None:
     parts += [(f"the output {y}", both[s.nx + i], s.quantities[y].expression) for i, y in enumerate(s.outputs)]
     for what, part, written in parts:
         if not is_affine(part, s.x):
-            slopes = ca.jacobian(part, s.x)
-            states = [n for i, n in enumerate(s.states) if depends(slopes, s.x[i]) or not is_affine(part, s.x[i])]
+            derivatives = ca.jacobian(part, s.x)
+            states = [n for i, n in enumerate(s.states) if depends(derivatives, s.x[i]) or not is_affine(part, s.x[i])]
             causes = [
                 name
                 for name, unknown in model._algebraics.items()
@@ -97,7 +98,7 @@ def clocks(experiments: Sequence[Experiment]) -> list[Clock]:
         raise DataError(f"PEM predicts each row from those before it, but the data has only one. {_REMEDY}")
     first, clock = next(iter(found.items()))
     for name, other in found.items():
-        if abs(other.step / clock.step - 1) > 0.02:
+        if abs(other.step / clock.step - 1) > _SAME_STEP:
             raise DataError(
                 f"PEM's gain holds for one sampling step, but the experiment '{first}' has steps of {clock.step:g} "
                 f"and '{name}' of {other.step:g}. {_REMEDY}"

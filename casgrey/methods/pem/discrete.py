@@ -9,7 +9,7 @@ from casgrey.dynamics.grid import Grid
 from casgrey.model.graph import depends, is_affine
 from casgrey.model.system import System
 from casgrey.numerics.kernel import Kernel
-from casgrey.numerics.pade import exponential_with_slopes
+from casgrey.numerics.pade import exponential_with_derivatives
 
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 
@@ -35,7 +35,7 @@ class _Term:
         jacobian = ca.jacobian(expression, s.p)
         self.size, self.np = expression.numel(), s.np
         self.rows, self.columns = (np.array(index, dtype=int) for index in jacobian.sparsity().get_triplet())
-        self.values, self.slopes = (
+        self.values, self.derivatives = (
             Kernel(ca.Function("term", [s.u, s.t, s.p], [part], {"cse": True})) for part in (expression, jacobian)
         )
 
@@ -47,8 +47,8 @@ class _Term:
         place = np.zeros(self.np, dtype=int)
         place[varied] = np.arange(1, len(stack))
         if (wanted := place[self.columns] > 0).any():
-            slopes = self.slopes(len(t), u, t[:, None], p)[0]
-            stack[place[self.columns[wanted]], :, self.rows[wanted]] = slopes.T[wanted]
+            derivatives = self.derivatives(len(t), u, t[:, None], p)[0]
+            stack[place[self.columns[wanted]], :, self.rows[wanted]] = derivatives.T[wanted]
         return stack
 
 
@@ -80,7 +80,8 @@ class Sampled:
         u, t = grid.inside(_GAUSS if self.degree else np.array([0.5]))
         self.u, self.t = u.reshape(t.size, system.nu), t.ravel()
         self.targets = np.searchsorted(grid.samples, np.arange(1, grid.n))
-        whole = np.diff(grid.samples, prepend=-9)[self.targets] == 1
+        elements = np.append(0, np.diff(grid.samples))  # in the interval before each sample
+        whole = elements[self.targets] == 1
         lengths = np.where(whole, 1, grid.h[:-1] / step)
         rests = (grid.t[grid.samples[self.targets]] - grid.t[1:]) / step
         kinds, keys = np.unique(np.round(lengths, 11) + 1j * np.round(rests, 9), return_inverse=True)
@@ -118,7 +119,7 @@ class Sampled:
         stack[0] = np.eye(points * nx, (points + 1) * nx, nx)
         stack[:, :nx, :nx] = A[moving] * h
         result = np.zeros((len(A), nx, (points + 1) * nx))
-        result[moving] = exponential_with_slopes(stack)[:, :nx]
+        result[moving] = exponential_with_derivatives(stack)[:, :nx]
         Phi, W = result[:, :, :nx], h * result[:, :, nx:]
         if self.degree:
             (early, late), level, rise = _GAUSS, W[:, :, :nx], W[:, :, nx:]

@@ -34,7 +34,7 @@ from casgrey.numerics.recursion import recur
 _NONE = np.zeros(0, dtype=int)
 _SAME_STEP = 1e-3  # relative: clocks drift and stamps are rounded by less, and the gain hardly changes
 _MOST_STEPS = 256  # in a sample interval, for a drive that curves
-_MOST_SLOPES = 2**22  # numbers in one stack of derivatives
+_MOST_DERIVATIVES = 2**22  # numbers in one stack of derivatives
 
 
 @dataclass(frozen=True)
@@ -170,11 +170,13 @@ class PredictionProblem(Problem):
             known = self._models[k].put(p, (varied, self.records[k].sampled(p)(p, varied)))
         return known[1]
 
-    def slopes(self, k: int, values: np.ndarray, free: np.ndarray) -> Iterator[tuple[np.ndarray, Discrete]]:
+    def derivatives(self, k: int, values: np.ndarray, free: np.ndarray) -> Iterator[tuple[np.ndarray, Discrete]]:
         """A few at a time: where experiment k's free parameters stand among all free ones, and the derivatives."""
         record, place = self.records[k], np.cumsum(free) - 1
         varied = np.flatnonzero(free[record.slots] & self._moves)
-        most = max(_MOST_SLOPES // (record.sampled(values[record.slots]).grid.n * (self.system.nx + self.system.ny)), 1)
+        most = max(
+            _MOST_DERIVATIVES // (record.sampled(values[record.slots]).grid.n * (self.system.nx + self.system.ny)), 1
+        )
         for first in range(0, len(varied), most):
             some = varied[first : first + most]
             yield place[record.slots[some]], Discrete(*(stack[1:] for stack in self.discrete(k, values, some)))
@@ -231,9 +233,9 @@ class PredictionProblem(Problem):
             in_errors[:-1] += in_x[1:] @ K * record.seen[:-1]
             in_K += in_x[1:].T @ run.errors[:-1]
             weights = Discrete(Phi=in_x[1:].T @ run.x[:-1], C=-in_errors.T @ run.x, v=in_x, d=-in_errors)
-            for places, slopes in self.slopes(k, values, free):
-                for slope, weight in zip(slopes, weights, strict=True):
-                    in_free[places] += slope.reshape(len(places), -1) @ weight.ravel()
+            for places, derivatives in self.derivatives(k, values, free):
+                for derivative, weight in zip(derivatives, weights, strict=True):
+                    in_free[places] += derivative.reshape(len(places), -1) @ weight.ravel()
         gradient[self.gains] = in_K[self.observed].ravel()
         return self.value(values), gradient[free] + in_free
 
@@ -243,7 +245,7 @@ class PredictionProblem(Problem):
         J, end = np.zeros((free.sum(), len(errors), ny)), 0
         for k, (record, run) in enumerate(zip(self.records, runs, strict=True)):
             rows = slice(end, end := end + len(run.x))
-            for places, (Phi, C, v, offset) in self.slopes(k, values, free):
+            for places, (Phi, C, v, offset) in self.derivatives(k, values, free):
                 direct, drive = (run.x @ C.swapaxes(1, 2) + offset) * record.seen, v.copy()
                 drive[:, 1:] += run.x[:-1] @ Phi.swapaxes(1, 2) - direct[:, :-1] @ K.T
                 J[places, rows] = -direct - recur(run.F, record.keys, drive) @ run.C.T

@@ -56,7 +56,7 @@ class Guarded(Problem):
 
     def gradient(self, values: np.ndarray, free: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = self.value(values), self.inner.gradient(values, free)[1]
-        for F, dF in self._slopes(values, free) if self.weight and np.isfinite(value) else ():
+        for F, dF in self._derivatives(values, free) if self.weight and np.isfinite(value) else ():
             gradient += self.weight * np.tensordot(dF, recursion.barrier_gradient(F))
         return value, gradient
 
@@ -64,17 +64,17 @@ class Guarded(Problem):
         J = self.inner.jacobian(values, free, steps, central)
         if not self.weight:
             return J
-        rows = [np.sqrt(self.weight) * recursion.barrier_jacobian(F, dF) for F, dF in self._slopes(values, free)]
+        rows = [np.sqrt(self.weight) * recursion.barrier_jacobian(F, dF) for F, dF in self._derivatives(values, free)]
         return np.concatenate([J, *rows])
 
-    def _slopes(self, values: np.ndarray, free: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _derivatives(self, values: np.ndarray, free: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each experiment F = (Phi - K C) / edge, and its derivatives (free, nx, nx)."""
         inner, nx, ny = self.inner, self.system.nx, self.system.ny
         K, loose = inner.gain(values), np.flatnonzero(free[inner.gains])
         for k, F in enumerate(loops(inner, values)):
             dF = np.zeros((free.sum(), nx, nx))
-            for places, slopes in inner.slopes(k, values, free):
-                dF[places] = slopes.Phi - K @ slopes.C
+            for places, derivatives in inner.derivatives(k, values, free):
+                dF[places] = derivatives.Phi - K @ derivatives.C
             C = inner.discrete(k, values).C[0]
             dF[np.cumsum(free)[inner.gains[loose]] - 1, inner.observed[loose // ny]] = -C[loose % ny]
             yield F / self.edge, dF[:, inner.observed][:, :, inner.observed] / self.edge
@@ -223,7 +223,7 @@ def _covariance_inside(problem: "PredictionProblem", solution: Solution, plain: 
     J = surface.jacobian(surface.z)
     norms = np.linalg.norm(J, axis=0)
     scale = np.where(norms > 0, 1 / norms, 0.0)
-    root = np.linalg.pinv(np.linalg.qr(J * scale, mode="r"), 1e-7) * (scale * surface.slope(surface.z))[:, None]
+    root = np.linalg.pinv(np.linalg.qr(J * scale, mode="r"), 1e-7) * (scale * surface.derivative(surface.z))[:, None]
     covariance = np.full_like(plain, np.nan)
     covariance[np.ix_(inner, inner)] = root @ root.T
     return np.where(np.isnan(plain), np.nan, covariance)

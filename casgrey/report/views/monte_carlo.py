@@ -22,6 +22,9 @@ from casgrey.studies.monte_carlo import MonteCarlo
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_LARGE_BIAS = 0.25  # of the spread, below which a 95 % interval still covers 94 %
+_LOW_COVERAGE = 0.93
+
 
 def verdict(result: MonteCarlo) -> Verdict:
     failed = sum(map(len, result.failures.values()))
@@ -41,9 +44,11 @@ def verdict(result: MonteCarlo) -> Verdict:
             continue
         table = result.table.loc[method]
         # Three standard errors of the simulation itself, so that chance alone seldom raises a doubt.
-        if names := table.index[table.bias.abs() > table["std"] * (0.25 + 3 / math.sqrt(size))].tolist():
+        if names := table.index[table.bias.abs() > table["std"] * (_LARGE_BIAS + 3 / math.sqrt(size))].tolist():
             found.append(f"{method} is biased in {listing(names)}.")
-        if names := table.index[table.coverage < 0.93 - 3 * np.sqrt(0.0475 / table.intervals.clip(1))].tolist():
+        if names := table.index[
+            table.coverage < _LOW_COVERAGE - 3 * np.sqrt(0.95 * 0.05 / table.intervals.clip(1))
+        ].tolist():
             found.append(f"The 95 % intervals of {method} miss {listing(names)} too often.")
     return Verdict.of(found[0], found[1:], bad=failed > 0)
 
