@@ -4,6 +4,7 @@
 is a replicate's: it starts from an earlier fit's estimates, on other readings.
 """
 
+import os
 from functools import cache
 from itertools import pairwise
 from pathlib import Path
@@ -14,6 +15,9 @@ import pandas as pd
 from scipy import integrate, linalg, optimize
 
 CASES = Path(__file__).resolve().parents[3] / "shared" / "cases"
+
+# XLA then compiles the filter's loop as one piece, which makes cd-dynamax over twice as fast.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=6553600")
 
 
 class Found(NamedTuple):

@@ -33,7 +33,7 @@ def line(**slope):
 def test_a_model_without_states_is_regression(method):
     model, table, X = line()
     fit = cg.fit(model, table, method)
-    assert list(fit.params) == approx(np.linalg.lstsq(X, table.y)[0], rel=1e-6)
+    assert list(fit.params) == approx(np.linalg.lstsq(X, table.y, rcond=None)[0], rel=1e-6)
     assert fit.covariance.to_numpy() == approx(0.25 * np.linalg.inv(X.T @ X), rel=1e-6)
     squares = np.sum((table.y - X @ fit.params) ** 2)
     assert fit.cost == approx(squares / 0.25 + 40 * np.log(0.25))

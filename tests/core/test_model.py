@@ -68,7 +68,7 @@ def test_sde_paths_have_the_stationary_covariance(nonlinear):
     run = cg.simulate(m, times, noise=True, seed=0)
     assert np.cov(run.a, run.b) == approx(np.array([[2, 0.5], [0.5, 1 / 3]]), rel=0.1)
     assert np.cov(run.y - run.a, run.z - run.b) == approx(np.array([[0.5, -0.25], [-0.25, 0.2]]), rel=0.1)
-    assert run[:50].equals(cg.simulate(m, times, noise=True, seed=0)[:50])
+    assert run.equals(cg.simulate(m, times, noise=True, seed=0))
 
 
 def test_a_model_pickles():

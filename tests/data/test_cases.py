@@ -52,7 +52,7 @@ def test_four_exports_of_one_recording_agree(cases):
     reference = temperatures("20024354.txt", timezone="UTC")
     assert (reference.iloc[0], reference.index.tolist()) == (18.771, [900 * i for i in range(49)])
     for name in ("20024354_comma.csv", "20024354_separated_CEST.csv"):
-        pd.testing.assert_series_equal(temperatures(name), reference[:48], check_names=False)
+        pd.testing.assert_series_equal(temperatures(name), reference.iloc[:48], check_names=False)
     fahrenheit = temperatures("20024354_fahrenheit.csv")
     pd.testing.assert_series_equal((fahrenheit - 32) / 1.8, reference, check_names=False, atol=1e-3)
 

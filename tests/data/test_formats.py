@@ -68,13 +68,14 @@ TRAJECTORY = [[0, 1, 9], [0.06, 2, 9], [0.06, 3, 8], [0.12, 4, 7]]
 
 
 def binary_result(transposed):
-    def letters(words):
-        return np.array([list(word.ljust(11)) for word in words])
+    def letters(words, transposed=False):
+        rows = [word.ljust(11) for word in words]
+        return np.array(["".join(column) for column in zip(*rows, strict=True)] if transposed else rows)
 
-    matrices = {"name": letters(NAMES), "dataInfo": np.int32(INFO)}
-    matrices |= {"data_1": np.float32(CONSTANTS), "data_2": np.float32(TRAJECTORY)}
     kind = letters(["Atrajectory", "1.1", "", "binTrans" if transposed else "binNormal"])
-    return matlab({"Aclass": kind} | {k: m.T.copy() if transposed else m for k, m in matrices.items()}, format="4")
+    numbers = {"dataInfo": np.int32(INFO), "data_1": np.float32(CONSTANTS), "data_2": np.float32(TRAJECTORY)}
+    matrices = {name: matrix.T.copy() if transposed else matrix for name, matrix in numbers.items()}
+    return matlab({"Aclass": kind, "name": letters(NAMES, transposed)} | matrices, format="4")
 
 
 def text_result():

@@ -91,7 +91,7 @@ def test_a_larger_fit_that_is_worse_is_flagged(regression):
 
 def test_likelihoods_of_different_data_are_refused(lag, lag_fit):
     model, data = lag
-    for other in (data[:-1], data.assign(y=2 * data.y)):
+    for other in (data.iloc[:-1], data.assign(y=2 * data.y)):
         with pytest.raises(cg.DataError, match="different data"):
             cg.compare([lag_fit, cg.fit(model, other)])
     with pytest.raises(cg.ModelError, match="huber"):
