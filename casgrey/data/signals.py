@@ -145,6 +145,13 @@ def input_values(data: Data, name: str, column: str | None) -> np.ndarray:
     return values
 
 
+def amounts(data: Data, name: str, column: str | None) -> np.ndarray:
+    """The entries of an impulse input at each of the data's times, where a blank is none."""
+    if column is None:
+        return input_values(data, name, column)  # which says what to do
+    return np.nan_to_num(_values(data, "input", name, column))
+
+
 def _held(data: Data, subject: str, samples: pd.Series) -> np.ndarray:
     """An input's own samples, carried to the data's times by the hold."""
     samples = samples.dropna() if data._fill_gaps else samples

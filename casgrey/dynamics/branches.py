@@ -23,7 +23,7 @@ def first_change(system: System, experiment: Experiment, p: np.ndarray, x: np.nd
     if not system.iterated or len(x) < 2:
         return None
     solve, residuals = system.built("branches", lambda: _kernels(system))
-    points = np.column_stack([x, experiment.u, experiment.times])
+    points = np.column_stack([x, experiment.inputs(system, p), experiment.times])
     z = solve(len(points), points, p)[0]
     finite = z[np.isfinite(z).all(axis=1)]
     if not len(finite):
@@ -63,7 +63,7 @@ def _kernels(s: System) -> tuple[Kernel, Kernel]:
     """(point, p) -> z and (point, z, p) -> the residuals, where a point is x, u and t."""
     point = ca.vertcat(s.x, s.u, s.t)
     z = column([unknown.expression for unknown in s.model._algebraics.values()])
-    residuals = ca.densify(s.without_noise(column(s.model._equations)))
+    residuals = ca.densify(s.equations)
     return (
         Kernel(ca.Function("roots", [point, s.p], [ca.densify(s.reduce(z))])),
         Kernel(ca.Function("residuals", [point, z, s.p], [residuals])),

@@ -9,6 +9,7 @@ import numpy as np
 
 from casgrey.data import signals
 from casgrey.dynamics import branches
+from casgrey.dynamics.channels import negative_delay
 from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.kalman import initial_state
 from casgrey.errors import listing
@@ -28,6 +29,7 @@ class FailureKind(enum.Enum):
     NOT_FINITE_AT_START = enum.auto()  # an equation, or its derivative, at the initial point: no finer mesh can help
     NOT_FINITE_LATER = enum.auto()  # an equation, at a state that the solution reaches
     NO_SOLUTION = enum.auto()  # the solution ends, although the equations are finite up to there: a blow-up
+    EVENTS = enum.auto()  # they chatter, accumulate or conflict
     NEGATIVE_VARIANCE = enum.auto()
     NO_LIKELIHOOD = enum.auto()  # the states and all the equations are finite
 
@@ -44,14 +46,16 @@ def explain(
     system: System, experiment: Experiment, p: np.ndarray, x: np.ndarray | None, fitting: bool = True
 ) -> Failure:
     """Why the solution is not finite. `x` (n, nx) holds the states at the samples, as far as they got."""
-    s, times = system, experiment.times
-    x0 = initial_state(s)(experiment.u[0], experiment.data.t0, p).full().ravel()
+    if (failure := _of_events(system, experiment, p)) is not None:
+        return failure
+    s, times, u = system, experiment.times, experiment.inputs(system, p)
+    x0 = initial_state(s)(u[0], experiment.data.t0, p).full().ravel()
     parts = {f"The start of {name}": s.x0[i] for i, name in enumerate(s.states)}
     parts |= {f"der({name})": s.f[i] for i, name in enumerate(s.states)}
     parts |= {f"The output {name}": s.h[i] for i, name in enumerate(s.outputs)}
     if fitting:
         parts |= {f"The diffusion of {name}": ca.sumsqr(s.G[i, :]) for i, name in enumerate(s.states)}
-    if fault := first_fault(s, parts, (x0, experiment.u[0], experiment.data.t0, p), fitting):
+    if fault := first_fault(s, parts, (x0, u[0], experiment.data.t0, p), fitting):
         message = f"{fault[0]} is not finite at t = {experiment.data.t0:g}: {fault[1]}"
         return Failure(FailureKind.NOT_FINITE_AT_START, message)
     x = np.tile(x0, (len(times), 1)) if x is None else x
@@ -59,9 +63,9 @@ def explain(
     last = len(times) - 1 if sound.all() else max(int(np.argmin(sound)) - 1, 0)
     x = np.where((np.arange(len(x)) <= last)[:, None] & sound[:, None], x, x[last] if sound[last] else x0)
     everything = ca.densify(ca.vertcat(*parts.values(), ca.diag(s.S)))
-    results = Kernel(s.function("parts", [everything]))(len(x), x, experiment.u, times[:, None], p)[0]
+    results = Kernel(s.function("parts", [everything]))(len(x), x, u, times[:, None], p)[0]
     for row in np.flatnonzero(~np.isfinite(results[: last + 2, : len(parts)]).all(axis=1))[:1]:
-        if fault := first_fault(s, parts, (x[row], experiment.u[row], times[row], p), False):
+        if fault := first_fault(s, parts, (x[row], u[row], times[row], p), False):
             message = f"{fault[0]} is not finite at {signals.describe_row(experiment.data, row)}: {fault[1]}"
             return Failure(FailureKind.NOT_FINITE_LATER, message)
     for i, name in enumerate(s.outputs if fitting else []):
@@ -75,7 +79,7 @@ def explain(
             "The likelihood has no value at the start values. Check that the outputs' covariances are smaller than "
             "their variances allow, and start nearer to the truth.",
         )
-    there = listing(f"{name} = {value:.4g}" for name, value in zip(s.states, x[last], strict=True))
+    there = listing(f"{name} = {value:.4g}" for name, value in zip(s.states, x[last], strict=False))
     return Failure(
         FailureKind.NO_SOLUTION,
         f"The model has no solution after {signals.describe_row(experiment.data, last)}, where {there}: it blows up, "
@@ -84,11 +88,19 @@ def explain(
     )
 
 
+def _of_events(system: System, experiment: Experiment, p: np.ndarray) -> Failure | None:
+    if message := negative_delay(system, p, experiment.data.t0):
+        return Failure(FailureKind.NOT_FINITE_AT_START, message)
+    eventful = system.schedule or system
+    trouble = None if eventful.events is None else experiment.run_events(eventful, p).trouble
+    return Failure(FailureKind.EVENTS, trouble.message) if trouble is not None and trouble.message else None
+
+
 def undefined(system: System, experiment: Experiment, p: np.ndarray, x: np.ndarray, values: np.ndarray) -> str | None:
     """Why the first NaN among the `values` (n, variables) is one, if there is any."""
     for row, i in np.argwhere(np.isnan(values))[:1]:
         name = list(system.variables)[i]
-        point = x[row], experiment.u[row], experiment.times[row], p
+        point = x[row], experiment.inputs(system, p)[row], experiment.times[row], p
         if fault := first_fault(system, {name: system.variables[name]}, point, False):
             return f"{name} has no value at {signals.describe_row(experiment.data, row)}: {fault[1]}"
     return None
@@ -132,7 +144,7 @@ def first_fault(s: System, parts: dict[str, ca.SX], point: tuple, derivatives: b
 
 def broken(system: System, experiment: Experiment, p: np.ndarray, x: np.ndarray) -> list[str]:
     """What makes the states `x` at the samples no true solution: a change of root, or a condition that fails."""
-    found = []
+    found = list(filter(None, [negative_delay(system, p, experiment.data.t0)]))
     if (change := branches.first_change(system, experiment, p, x)) is not None:
         row, name = change
         found.append(
@@ -143,7 +155,7 @@ def broken(system: System, experiment: Experiment, p: np.ndarray, x: np.ndarray)
     if system.requirements:
         conditions = ca.densify(column([condition for condition, _ in system.requirements]))
         kernel = system.built("conditions", lambda: Kernel(system.function("conditions", [conditions])))
-        failing = kernel(len(x), x, experiment.u, experiment.times[:, None], p)[0] == 0
+        failing = kernel(len(x), x, experiment.inputs(system, p), experiment.times[:, None], p)[0] == 0
         for rows, (_, message) in zip(failing.T, system.requirements, strict=True):
             if rows.any():
                 place = signals.describe_row(experiment.data, int(np.argmax(rows)))

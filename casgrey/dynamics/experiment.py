@@ -2,22 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from casgrey.data import signals
 from casgrey.data.table import Data
+from casgrey.dynamics.channels import Signals
+from casgrey.dynamics.events import runs
 from casgrey.dynamics.grid import Grid
 from casgrey.dynamics.switching import switching_times
 from casgrey.errors import DataError, ModelError, listing
 from casgrey.model.model import Model
 from casgrey.model.system import System
+from casgrey.numerics.memo import LastResult
 
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """One data set as arrays: `times` (n,), inputs `u` (n, nu) and readings `y` (n, ny), NaN where missing.
+    """One data set as arrays: `times` (n,), inputs `u` (n, inputs) and readings `y` (n, ny), NaN where missing.
 
     `columns` says which column of `data` holds each output that it has.
     """
@@ -34,9 +38,10 @@ class Experiment:
         """Without `measured`, the readings are all missing, whatever the data holds."""
         found = signals.match_columns(data, [*system.inputs, *(system.outputs if measured else [])])
         times = data.frame.index.to_numpy(dtype=float, copy=True)
-        u, y = np.empty((len(times), system.nu)), np.full((len(times), system.ny), np.nan)
+        u, y = np.empty((len(times), len(system.inputs))), np.full((len(times), system.ny), np.nan)
         for i, signal in enumerate(system.inputs):
-            u[:, i] = signals.input_values(data, signal, found.get(signal))
+            read = signals.amounts if system.impulses[i] else signals.input_values
+            u[:, i] = read(data, signal, found.get(signal))
             if data.hold == "linear" and signal in system.model._stepwise and np.ptp(u[:, i]):
                 raise DataError(
                     f"The input '{signal}' is a Boolean or an Integer, so it cannot ramp between samples. "
@@ -47,10 +52,49 @@ class Experiment:
             y[:, system.outputs.index(output)] = signals.output_values(data, output, column)
         return Experiment(name, data, times, u, y, columns)
 
-    def grid(self, system: System, p: np.ndarray, steps: int = 1, even: bool = False) -> Grid:
-        """With a node at every sample and at every switch of the model. `steps` and `even` are as in Grid."""
-        breaks = switching_times(system, p, self.data.t0, self.times, self.u, self.data.hold)
-        return Grid(self.times, self.u, self.data.hold, self.data.t0, steps, even, breaks)
+    def grid(
+        self, system: System, p: np.ndarray, steps: int = 1, even: bool = False, nodes: np.ndarray | None = None
+    ) -> Grid:
+        """With a node at every sample, at every switch of the model, and at `nodes`. The rest is as in Grid."""
+        inputs, hold, t0 = self.signals(system, p), self.data.hold, self.data.t0
+        known = [np.empty(0) if nodes is None else nodes, inputs.breaks()]
+        breaks = np.concatenate([*known, switching_times(system, p, t0, self.times, inputs.at, hold)])
+        grid = Grid(self.times, self.u, hold, t0, steps, even, breaks)
+        return inputs.fill(grid) if system.channels or system.events or any(system.impulses) else grid
+
+    def signals(self, system: System, p: np.ndarray) -> Signals:
+        """All of the system's inputs, at any time."""
+        schedule = system.schedule
+        run = None if schedule is None else self._scheduled(p, lambda: self.run_events(schedule, p))
+        return Signals(system, self.times, self.u, self.data.hold, self.data.t0, p, run)
+
+    def inputs(self, system: System, p: np.ndarray) -> np.ndarray:
+        """(n, nu): the system's u at the samples. Unlike `u`, it has the channels too."""
+        return self.signals(system, p).at_samples() if system.channels else self.u
+
+    def run_events(self, system: System, p: np.ndarray) -> runs.Run:
+        """An accurate simulation of a system that has events."""
+        return runs.run(system, self.grid(system, p), p, runs.TIGHT)
+
+    @cached_property
+    def _scheduled(self) -> LastResult[runs.Run]:
+        return LastResult()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_scheduled"}
+
+    def with_times(self, system: System, times: np.ndarray) -> tuple["Experiment", np.ndarray]:
+        """Without readings, and with the same inputs at `times`, which include its own. Also the row of each time."""
+        step = np.diff(self.times).min(initial=np.inf)
+        nearest = self.times[np.searchsorted((self.times[:-1] + self.times[1:]) / 2, times)]
+        times, places = np.unique(np.where(np.abs(times - nearest) < 1e-9 * step, nearest, times), return_inverse=True)
+        u = self.u[np.searchsorted(self.times, times, "right") - 1]
+        for i in range(u.shape[1]):
+            if system.impulses[i]:
+                u[:, i] *= np.isin(times, self.times)
+            elif self.data.hold == "linear":
+                u[:, i] = np.interp(times, self.times, self.u[:, i])
+        return replace(self, times=times, u=u, y=np.full((len(times), system.ny), np.nan)), places
 
     def with_readings(self, y: np.ndarray) -> "Experiment":
         """The same sampling and gaps with other readings. `data` keeps the old ones, as copying it is slow."""
@@ -82,7 +126,7 @@ def match(model: Model, data: Any, outputs: Sequence[str] | str | None = None) -
 
 
 def _present(model: Model, tables: dict[str, Data]) -> list[str]:
-    for names in (list(model._outputs), [*model._states, *model._algebraics, *model._variables]):
+    for names in (list(model._outputs), [*model._states, *model._discretes, *model._algebraics, *model._variables]):
         found = {name for table in tables.values() for name in signals.match_columns(table, [*model._inputs, *names])}
         if present := [name for name in names if name in found]:
             return present

@@ -14,6 +14,7 @@ from casgrey.model.system import System
 # and by at least two units in the last place, which for Unix times is far more.
 _INSIDE = 1e-9
 _TWO_ULPS = 2 * np.finfo(float).eps
+_EVENT_MARGIN = 32 * np.finfo(float).eps  # of the time: wider than the band of a guard on it
 _MOST_ELEMENTS = 50_000_000  # tens of gigabytes
 
 
@@ -23,6 +24,9 @@ class Grid:
     The last node has h = 0. `samples` are the indices of the nodes at `times`. Each interval between `times`, `t0` and
     `breaks` is cut into `steps` elements; with `even`, a long one into proportionally more.
     """
+
+    amounts: np.ndarray | None = None  # which inputs are impulses. It is None unless `with_inputs` gave them.
+    margin: float | None = None  # for a system with events: the time within which an event falls on a node
 
     def __init__(
         self,
@@ -73,12 +77,30 @@ class Grid:
         if self.hold != "zero":
             fine.u0 = self.u0[k] + fractions[:, None] * (self.u1 - self.u0)[k]
             fine.u1 = np.concatenate([fine.u0[1:], fine.u0[-1:]])
+        if self.amounts is not None:
+            if self.hold != "zero":  # channels may jump at the old nodes
+                ends = np.append(np.diff(k) > 0, True)
+                fine.u1[ends] = self.u1[k[ends]]
+            fine.u0[np.ix_(fractions > 0, self.amounts)] = 0
         return fine
+
+    def with_inputs(self, u0: np.ndarray, u1: np.ndarray, amounts: np.ndarray, events: bool) -> "Grid":
+        """The same nodes with other inputs, which may jump. For a system with `events`, the rows are longer."""
+        other = copy.copy(self)
+        vars(other).pop("rows", None)
+        other.u0, other.u1, other.amounts = u0, u0 if self.hold == "zero" else u1, amounts
+        if events:
+            usual = (self.t[-1] - self.t[0]) / max(len(self.samples) - 1, 1)
+            other.margin = max(_INSIDE * usual, _EVENT_MARGIN * np.abs(self.t[[0, -1]]).max(), 1e-290)
+        return other
 
     @cached_property
     def rows(self) -> np.ndarray:
-        """(n, 2 + 2 nu): t, h, u0 and u1, as `Row` reads them."""
-        return np.ascontiguousarray(np.column_stack([self.t, self.h, self.u0, self.u1]))
+        """(n, 2 + 2 nu): t, h, u0 and u1, as `Row` reads them. With events, also the next node's u0 and `margin`."""
+        parts = [self.t, self.h, self.u0, self.u1]
+        if self.margin is not None:
+            parts += [np.concatenate([self.u0[1:], self.u0[-1:]]), np.full(self.n, self.margin)]
+        return np.ascontiguousarray(np.column_stack(parts))
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Values at the samples as values at the nodes, NaN in between."""
@@ -113,8 +135,10 @@ class Row:
     """A row of `Grid.rows` as SX or MX symbols."""
 
     def __init__(self, system: System, hold: str, kind: type = ca.SX) -> None:
-        self.symbol = kind.sym("row", 2 + 2 * system.nu)  # type: ignore[attr-defined]
-        self.t, self.h, self.u0, self.u1 = ca.vertsplit(self.symbol, [0, 1, 2, 2 + system.nu, 2 + 2 * system.nu])
+        nu, events = system.nu, system.events is not None
+        ends = np.cumsum([0, 1, 1, nu, nu, nu * events, events]).tolist()
+        self.symbol = kind.sym("row", ends[-1])  # type: ignore[attr-defined]
+        self.t, self.h, self.u0, self.u1, self.u_next, self.margin = ca.vertsplit(self.symbol, ends)
         if hold == "zero":
             self.u1 = self.u0
 
@@ -125,6 +149,10 @@ class Row:
         """The inputs and the time, `fraction` of the way through the element, which may be a symbol too."""
         margin = ca.fmin(ca.fmax(_INSIDE * self.h, _TWO_ULPS * ca.fabs(self.t)), self.h / 2)
         return self.inputs(fraction), self.t + ca.fmin(ca.fmax(fraction * self.h, margin), self.h - margin)
+
+    def vector(self) -> ca.SX:
+        """As `symbol`, but also for a `part`."""
+        return ca.vertcat(self.t, self.h, self.u0, self.u1, self.u_next, self.margin)
 
     def part(self, start: Any, length: Any) -> "Row":
         """The stretch of this element from the fraction `start`, over the fraction `length`."""

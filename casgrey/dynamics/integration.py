@@ -32,7 +32,8 @@ def integrate(system: System, grids: Callable[[int], Grid], p: np.ndarray, x0: n
     pieces = -(-_RESTARTS // grid.n)
     if depends(system.f, system.t):  # one long step could pass over a smooth pulse without noticing it
         grid = grids(pieces)
-    nominal = np.array([system.quantities[name].nominal or 0.0 for name in system.states])
+    nominal = np.zeros(system.nx)
+    nominal[: len(system.states)] = [system.quantities[name].nominal or 0.0 for name in system.states]
     scale = np.maximum(np.abs(x0), nominal)
     scale[scale == 0] = 1.0
 

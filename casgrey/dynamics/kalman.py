@@ -5,8 +5,10 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from casgrey.dynamics.events.moments import first_event, step_of
 from casgrey.dynamics.grid import Grid
-from casgrey.dynamics.moments import LINEARISED, Approximation, Step, Tables, dynamics
+from casgrey.dynamics.moments import LINEARISED, Approximation, Tables, dynamics
+from casgrey.model.channels import Source
 from casgrey.model.system import System
 from casgrey.numerics.exponential import exponential
 from casgrey.numerics.gaussian import decorrelate, deviance, pack, unpack
@@ -66,7 +68,9 @@ class Filter:
         self.step_key = scheme, grid.hold, settings.approximation  # the arguments of its Step, after the system
         self._gathers = settings.covariance is None and system.nx > 0
         P0 = np.zeros(system.nx**2) if settings.covariance is None else settings.covariance.ravel()
-        self._beginning = np.concatenate([[grid.t[0], grid.first_interval, settings.scale], grid.u0[0], P0])
+        self._beginning = np.concatenate(
+            [[grid.t[0], grid.first_interval, settings.scale, grid.margin or 0.0], grid.u0[0], P0]
+        )
 
     def updated(
         self, moments: np.ndarray, nodes: np.ndarray | slice, p: np.ndarray, y: np.ndarray, floor: np.ndarray
@@ -87,7 +91,7 @@ class Filter:
         """Each of the packed `moments`, carried across its own one of `rows` without a reading."""
 
         def build() -> Kernel:
-            step = Step(self.system, *self.step_key)
+            step = step_of(self.system, *self.step_key)
             packed = step.kind.sym("moments", moments.shape[1])
             return Kernel(step.function("advance", [packed], [pack(*step(*unpack(packed, self.system.nx)))]))
 
@@ -137,7 +141,7 @@ class Filter:
 
         def build() -> Kernel:
             s = self.system
-            step, correct = Step(s, *self.step_key), update(s, self.approximation)
+            step, correct = step_of(s, *self.step_key), update(s, self.approximation)
             moments = step.kind.sym("moments", s.nx * (s.nx + 3) // 2)
             y, floor = step.kind.sym("y", s.ny), step.kind.sym("floor", s.ny)
             x, P, e, d = correct(*unpack(moments, s.nx), y, floor, step.row.u0, step.row.t, step.p)
@@ -156,10 +160,14 @@ class Filter:
         def build() -> Kernel:
             s = self.system
             beginning, p = ca.MX.sym("beginning", len(self._beginning)), ca.MX.sym("p", s.np)
-            t, h, scale, u, P0 = ca.vertsplit(beginning, [0, 1, 2, 3, 3 + s.nu, beginning.numel()])
+            t, h, scale, margin, u, P0 = ca.vertsplit(beginning, [0, 1, 2, 3, 4, 4 + s.nu, beginning.numel()])
             x0, P0 = initial_state(s)(u, t, p), ca.reshape(P0, s.nx, s.nx)
+            if s.events is not None:
+                x0 = first_event(s)(x0, u, t, margin, p)
             if self._gathers:
-                _, A, Q = dynamics(s)(x0, u, t, p)
+                # A delayed copy of a state is as uncertain as that state, although it has not begun to move.
+                begun = [0] * len(s.inputs) + [int(channel.source is Source.BEGUN) for channel in s.channels]
+                _, A, Q = dynamics(s)(x0, ca.if_else(ca.DM(begun), 1, u) if any(begun) else u, t, p)
                 P0 = scale * exponential(s.nx, 1)(A * h, Q * h)[1]
             moments = pack(x0, P0)
             if not adjoint:

@@ -104,12 +104,29 @@ def _attempt(system: System, hold: str) -> ca.Function:
     nx, row = system.nx, Row(system, hold)
     state, settings = ca.SX.sym("state", 4 + nx), ca.SX.sym("settings", 1 + 2 * nx)
     k, done, step, peak, x = ca.vertsplit(state, [0, 1, 2, 3, 4, 4 + nx])
-    tolerance, floor, ceiling = ca.vertsplit(settings, [0, 1, 1 + nx, 1 + 2 * nx])
 
     # Cut the rest of the element evenly, so that no sliver is left over.
     parts = ca.fmax(ca.ceil((1 - done) * row.h / step - 0.05), 1)
     length = (1 - done) / parts
     element = Element(system, x, row.part(done, length), system.p)
+    X, accepted, proposed, largest_state = try_step(element, settings, peak, step)
+    accepted = ca.logic_and(accepted, row.h > 0)
+
+    finished = parts == 1
+    onward = ca.vertcat(k + finished, ca.if_else(finished, 0, done + length), proposed, largest_state, X[:, -1])
+    later = ca.if_else(accepted, onward, ca.vertcat(k, done, proposed, peak, x))
+    record = ca.vertcat(accepted, onward[0] + onward[1], ca.vec(X))
+    results = [ca.densify(later), ca.densify(record)]
+    return ca.Function("attempt", [state, row.symbol, system.p, settings], results, {"cse": True})
+
+
+def try_step(element: Element, settings: ca.SX, peak: ca.SX, step: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX]:
+    """The stages (nx, 3), whether they are accurate, the length of the next step, and the largest state so far.
+
+    `settings` are the tolerance and the Scales. `peak` is the largest state before, and `step` the length last proposed.
+    """
+    nx = element.x.numel()
+    tolerance, floor, ceiling = ca.vertsplit(settings, [0, 1, 1 + nx, 1 + 2 * nx])
     X, before, last = _newton(element)
 
     largest_state = ca.fmax(peak, largest(X))
@@ -119,18 +136,13 @@ def _attempt(system: System, hold: str) -> ca.Function:
     # At the rate last / before, all further changes add up to last^2 / (before - last). Tiny ones are rounding.
     settled = ca.logic_or(last**2 < _SETTLED * (before - last), last < 1e-4 * _SETTLED)
     error = element.error(X, allowance)
-    accepted = ca.logic_and(ca.logic_and(settled, error <= 1), row.h > 0)
+    accepted = ca.logic_and(settled, error <= 1)
 
     factor = ca.fmin(ca.fmax(_SAFETY * (error + 1e-30) ** (-1 / ORDER), _MOST_SHRINKING), _MOST_GROWTH)
     proposed = element.row.h * ca.if_else(settled, factor, _AFTER_FAILURE)
     # A step that was cut short by the end of the element says nothing against a longer one.
     proposed = ca.if_else(factor == _MOST_GROWTH, ca.if_else(accepted, ca.fmax(proposed, step), proposed), proposed)
-    finished = parts == 1
-    onward = ca.vertcat(k + finished, ca.if_else(finished, 0, done + length), proposed, largest_state, X[:, -1])
-    later = ca.if_else(accepted, onward, ca.vertcat(k, done, proposed, peak, x))
-    record = ca.vertcat(accepted, onward[0] + onward[1], ca.vec(X))
-    results = [ca.densify(later), ca.densify(record)]
-    return ca.Function("attempt", [state, row.symbol, system.p, settings], results, {"cse": True})
+    return X, accepted, proposed, largest_state
 
 
 def _newton(element: Element) -> tuple[ca.SX, ca.SX, ca.SX]:

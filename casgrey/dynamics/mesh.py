@@ -11,7 +11,7 @@ import numpy as np
 
 from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.grid import Grid, ordinals
-from casgrey.dynamics.switching import conditions
+from casgrey.dynamics.switching import timing
 from casgrey.model.system import System
 from casgrey.numerics.memo import LastResult
 
@@ -70,8 +70,7 @@ class BaseGrid:
 
     def __init__(self, system: System, experiment: Experiment, steps: int, even: bool) -> None:
         self._system, self._experiment, self._steps, self._even = system, experiment, steps, even
-        watched = conditions(system, experiment.data.hold)
-        self._moving = np.zeros(system.np, dtype=bool) if watched is None else watched.moving
+        self._moving = timing(system, experiment.data.hold).moving
         self._last: LastResult[Grid] = LastResult()
 
     def __call__(self, p: np.ndarray) -> Grid:

@@ -61,7 +61,10 @@ def is_exact(system: System, hold: str) -> bool:
 def _is_exact(system: System, hold: str) -> bool:
     if not system.linear or depends(ca.veccat(system.f, system.G), system.t):
         return False
-    return hold == "zero" or (is_affine(system.f, system.u) and not depends(ca.veccat(system.A, system.G), system.u))
+    if system.events is not None and not system.events.only_impulses:
+        return False
+    u = system.ramping
+    return hold == "zero" or (is_affine(system.f, u) and not depends(ca.veccat(system.A, system.G), u))
 
 
 def dynamics(system: System) -> ca.Function:

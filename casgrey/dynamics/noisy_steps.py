@@ -11,6 +11,7 @@ from functools import cache
 import casadi as ca
 import numpy as np
 
+from casgrey.dynamics.events.moments import first_event
 from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.grid import Grid
 from casgrey.dynamics.integration import integrate
@@ -22,6 +23,7 @@ from casgrey.model.system import System
 from casgrey.numerics.kernel import Kernel
 
 _FEWEST = 16  # steps in a sample interval
+_FEWEST_WITH_EVENTS = 64  # noise that carries a state across a guard is noticed only at the end of its step
 _MOST_NODES = 8_000_000  # about a gigabyte
 _PILOT_ROWS = 200
 _CLOSE = 1e-4  # of each state's size: how well the steps must follow the path without noise
@@ -41,11 +43,13 @@ def accurate_sampler(system: System, experiment: Experiment, p: np.ndarray) -> S
     grids = cache(lambda steps: head.grid(s, p, steps, even=steps > 1))
     coarse = grids(1)
     x0 = initial_state(s)(coarse.u0[0], coarse.t[0], p).full().ravel()
+    x0 = first_event(s)(x0, coarse.u0[0], coarse.t[0], coarse.margin or 0.0, p).full().ravel()
     moments = np.concatenate([x0, np.zeros(s.nx * (s.nx + 1) // 2)])
-    smooth = integrate(s, grids, p, x0)
+    smooth = integrate(s, grids, p, x0) if s.events is None else head.run_events(s, p).x
     rate = stiffness(s, coarse, coarse.samples, smooth, p)
 
-    steps, most = _FEWEST, max(_MOST_NODES // len(experiment.times), _FEWEST)
+    most = max(_MOST_NODES // len(experiment.times), _FEWEST)
+    steps = _FEWEST if s.state_event is None else min(_FEWEST_WITH_EVENTS, most)
     while np.isfinite(smooth).all():
         pilot = _sampler(s, grids(steps), rate / steps)
         # A chaotic path parts from any other in the end, so beyond 256 steps this test says nothing more.
@@ -83,7 +87,8 @@ def _curvature(system: System, grid: Grid, x: np.ndarray, p: np.ndarray) -> floa
 
     def build() -> Kernel:
         later = ca.SX.sym("later", s.nx)
-        remainder = ca.substitute(s.f, s.x, later) - s.f - s.A @ (later - s.x)
+        moved = ca.vertcat(later[: s.nc, :], s.x[s.nc :, :])
+        remainder = ca.substitute(s.f, s.x, moved) - s.f - s.A @ (moved - s.x)
         return Kernel(ca.Function("remainder", [s.x, later, s.u, s.t, s.p], [ca.densify(remainder), ca.densify(s.f)]))
 
     u, t = grid.inside(np.array([0.5]))

@@ -45,6 +45,11 @@ class Parameters:
         self.declared_values = np.array([record.value for record in every], dtype=float)
         self.declared_free = np.array([record.free for record in every], dtype=bool)
         self.lower, self.upper = (np.array([getattr(r, key) for r in every], dtype=float) for key in ("min", "max"))
+        # A parameter that is a dead time by itself cannot be negative.
+        self.dead_times = np.array(
+            [any(ca.is_equal(r.expression, lag.time) for lag in system.lags) for r in every], bool
+        )
+        self.lower = np.where(self.dead_times & (self.declared_values >= 0), np.maximum(self.lower, 0), self.lower)
         self.nominal = np.array([record.nominal or np.nan for record in every], dtype=float)
         self._priors(every, system.model._correlations)
 
@@ -82,6 +87,14 @@ class Parameters:
         other = copy.copy(self)
         draws = np.linalg.cholesky(self._covariance) @ rng.standard_normal(len(self._mean))
         other._mean = values[self._with_prior] + draws
+        return other
+
+    def with_loose_priors(self, means: np.ndarray, stds: np.ndarray, chosen: np.ndarray) -> "Parameters":
+        """The same, with an independent prior on each of the `chosen` that has none."""
+        other, new = copy.copy(self), np.setdiff1d(np.flatnonzero(chosen), self._with_prior)
+        other._with_prior, other._mean = np.append(self._with_prior, new), np.append(self._mean, means[new])
+        other._covariance = np.diag(np.append(np.zeros(len(self._mean)), stds[new] ** 2))
+        other._covariance[: len(self._mean), : len(self._mean)] = self._covariance
         return other
 
     def find(self, pattern: str) -> list[int]:

@@ -3,6 +3,7 @@
 import casadi as ca
 import numpy as np
 
+from casgrey.dynamics.experiment import Experiment
 from casgrey.model.system import System
 from casgrey.numerics.gaussian import decorrelate, square_root
 from casgrey.numerics.kernel import Kernel
@@ -16,14 +17,15 @@ def errors(system: System, weighted: bool) -> ca.Function:
 
 
 def measure(
-    system: System, x: np.ndarray, u: np.ndarray, t: np.ndarray, p: np.ndarray, rng: np.random.Generator | None
+    system: System, x: np.ndarray, experiment: Experiment, p: np.ndarray, rng: np.random.Generator | None
 ) -> np.ndarray:
-    """The outputs (n, ny) at the states `x`: with their measurement noise, if there is an `rng`."""
+    """The outputs (n, ny) at the states `x` of the samples: with their measurement noise, if there is an `rng`."""
 
     def build() -> Kernel:
         s, eta = system, ca.SX.sym("eta", system.ny)
         y = s.h if rng is None else s.h + square_root(s.S) @ eta
         return Kernel(ca.Function("measure", [s.x, s.u, s.t, s.p, eta], [ca.densify(y)]))
 
+    t, u = experiment.times, experiment.inputs(system, p)
     eta = np.zeros(system.ny) if rng is None else rng.standard_normal((len(t), system.ny))
     return system.built(("measure", rng is None), build)(len(t), x, u, t[:, None], p, eta)[0]

@@ -3,8 +3,9 @@
 import casadi as ca
 import numpy as np
 
+from casgrey.dynamics.events.moments import step_of
 from casgrey.dynamics.grid import Grid
-from casgrey.dynamics.moments import Step, Tables
+from casgrey.dynamics.moments import Tables
 from casgrey.model.system import System
 from casgrey.numerics.gaussian import square_root, unpack
 from casgrey.numerics.kernel import Kernel
@@ -22,7 +23,7 @@ class Sampler:
             draw = ca.Function("draw", [system.x, P, xi], [system.x + square_root(P) @ xi])
             moments = ca.SX.sym("moments", n * (n + 3) // 2)
             first = ca.Function("first", [moments, xi], [draw(*unpack(moments, n), xi)])
-            step = Step(system, scheme, grid.hold)
+            step = step_of(system, scheme, grid.hold)
             x, xi = step.kind.sym("x", n), step.kind.sym("xi", n)
             return Kernel(first), Kernel(step.function("path", [x, xi], [draw(*step(x, step.kind(n, n)), xi)]), True)
 

@@ -11,6 +11,9 @@ import pandas as pd
 
 from casgrey.data import signals
 from casgrey.dynamics import checks
+from casgrey.dynamics.channels import dead_times
+from casgrey.dynamics.delayed_noise import copies_that_are_read, refuse_noise_at_two_lags
+from casgrey.dynamics.events.moments import first_event
 from casgrey.dynamics.experiment import Experiment, as_model
 from casgrey.dynamics.integration import integrate
 from casgrey.dynamics.kalman import initial_state
@@ -69,14 +72,15 @@ def _relevant(given: dict[str, float], table: Parameters, states: list[str]) -> 
 
 
 def _frame(system: System, experiment: Experiment, p: np.ndarray, rng: np.random.Generator | None) -> pd.DataFrame:
-    s, u, t = system, experiment.u, experiment.times
+    s, t = system, experiment.times
     with np.errstate(all="ignore"):
-        x = trajectory(s, experiment, p, rng)
+        u = experiment.inputs(s, p)
+        x = trajectory(s, experiment, p, rng) if rng is None or not s.copies else _with_copies(s, experiment, p, rng)
         kernel = s.built(
             "variables", lambda: Kernel(s.function("variables", [ca.densify(column([*s.variables.values()]))]))
         )
         frame = pd.DataFrame(kernel(len(t), x, u, t[:, None], p)[0], pd.Index(t, name="time"), list(s.variables))
-        y = measure(s, x, u, t, p, rng)
+        y = measure(s, x, experiment, p, rng)
         if not np.isfinite(x).all() or not np.isfinite(y).all():
             raise ModelError(checks.explain(s, experiment, p, x, fitting=False).message)
     if failures := checks.broken(s, experiment, p, x):
@@ -84,7 +88,7 @@ def _frame(system: System, experiment: Experiment, p: np.ndarray, rng: np.random
     if gap := checks.undefined(s, experiment, p, x, frame.to_numpy()):
         warnings.warn(gap, stacklevel=3)
     frame[s.outputs] = y
-    return pd.concat([frame, pd.DataFrame(u, frame.index, s.inputs)], axis=1)
+    return pd.concat([frame, pd.DataFrame(experiment.u, frame.index, s.inputs)], axis=1)
 
 
 def trajectory(
@@ -100,8 +104,21 @@ def trajectory(
     if is_exact(s, grid.hold):
         return Sampler(s, grid, "exact")(p, moments, rng)
     if rng is None or not _diffuses(s, p):
-        return integrate(s, grids, p, x0)
+        return integrate(s, grids, p, x0) if s.events is None else experiment.run_events(s, p).x
+    moments[: s.nx] = first_event(s)(x0, grid.u0[0], grid.t[0], grid.margin or 0.0, p).full().ravel()
     return accurate_sampler(s, experiment, p)(p, moments, rng)
+
+
+def _with_copies(s: System, experiment: Experiment, p: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """One path, in which each state is what its delayed copy will be. By themselves they have noises of their own."""
+    refuse_noise_at_two_lags(s, p)
+    lags, times = np.nan_to_num(dead_times(s, p)).clip(0), experiment.times
+    longer, places = experiment.with_times(s, np.concatenate([times + lag for lag in (0, *lags)]))
+    path, places = trajectory(s, longer, p, rng), places.reshape(1 + len(lags), -1)
+    x = path[places[0]]
+    for original, copy, lag in copies_that_are_read(s):
+        x[:, original] = path[places[1 + lag], copy]
+    return x
 
 
 def _diffuses(s: System, p: np.ndarray) -> bool:

@@ -9,8 +9,9 @@ moments (x, P), the transition Phi to the next node, and that node's adjoints (r
 
 import casadi as ca
 
+from casgrey.dynamics.events.moments import step_of
 from casgrey.dynamics.kalman import outputs, update
-from casgrey.dynamics.moments import Approximation, Step
+from casgrey.dynamics.moments import Approximation
 from casgrey.model.system import System
 from casgrey.numerics.gaussian import decorrelate, pack, unpack
 from casgrey.numerics.kernel import Kernel
@@ -20,7 +21,7 @@ def backward_step(system: System, scheme: str, hold: str, approximation: Approxi
     """(adjoints, predicted moments, y, floor, row, p, table) -> (adjoints, smoothed moments), all packed."""
 
     def build() -> Kernel:
-        s, step = system, Step(system, scheme, hold, approximation)
+        s, step = system, step_of(system, scheme, hold, approximation)
         adjoints, moments = (step.kind.sym(name, s.nx * (s.nx + 3) // 2) for name in ("adjoints", "moments"))
         y, floor = step.kind.sym("y", s.ny), step.kind.sym("floor", s.ny)
         readings = *unpack(moments, s.nx), y, floor, step.row.u0, step.row.t, step.p

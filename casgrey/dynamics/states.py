@@ -21,15 +21,18 @@ def from_readings(
 
     Where the readings leave a choice they stay near the initial state, or with `settle` near a steady state.
     """
-    s, times, u = system, experiment.times[rows], experiment.u[rows]
+    s, inputs = system, experiment.inputs(system, p)
+    times, u = experiment.times[rows], inputs[rows]
     n, movable = len(times), np.ones(s.nx, dtype=bool) if movable is None else movable
     y = np.full((n, s.ny), np.nan)
     for i, readings in enumerate(experiment.y.T):
         if (seen := ~np.isnan(readings)).any():
             y[:, i] = np.interp(times, experiment.times[seen], readings[seen])
-    x0 = initial_state(s)(experiment.u[0], experiment.data.t0, p).full().ravel()
+    x0 = initial_state(s)(inputs[0], experiment.data.t0, p).full().ravel()
     x = np.tile(np.nan_to_num(x0), (n, 1))
-    lower, upper = ([getattr(s.quantities[name], side) for name in s.states] for side in ("min", "max"))
+    lower, upper = np.full((2, s.nx), [[-np.inf], [np.inf]])
+    for i, name in enumerate(s.states):
+        lower[i], upper[i] = s.quantities[name].min, s.quantities[name].max
     kernel = s.built("relations", lambda: _relations(s))
     weights = np.concatenate([np.ones(s.ny), np.full(s.nx, 1e-3 if settle else 0.0)])
     previous = x

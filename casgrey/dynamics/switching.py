@@ -24,8 +24,8 @@ class Conditions(NamedTuple):
 
     kernel: Kernel
     needed: int
-    moving: np.ndarray  # (np,) the parameters that move a node
-    timing: np.ndarray  # (np,) those of them that move a switch, which automatic differentiation does not see
+    watched: ca.SX  # those `needed` values
+    switches: ca.SX  # those of them at which the drift jumps or bends
 
 
 def conditions(system: System, hold: str | None) -> Conditions | None:
@@ -43,14 +43,43 @@ def conditions(system: System, hold: str | None) -> Conditions | None:
         compared = [one.dep(0) - one.dep(1) for one in switches if one.op() in (ca.OP_LT, ca.OP_LE)]
         guides = [ca.jacobian(one, s.t) > 0 for one in compared if not is_affine(one, s.t)]
         function = ca.Function("switches", [s.u, s.t, s.p], [ca.densify(column([needed, *guides]))])
-        return Conditions(Kernel(function), needed.numel(), _among(s, needed), _among(s, column(switches)))
+        return Conditions(Kernel(function), needed.numel(), needed, column(switches))
 
     return system.built(("switches", hold), build)
 
 
+class Timing(NamedTuple):
+    """Masks (np,) over the parameters."""
+
+    moving: np.ndarray  # those that change the grid: its nodes, or the channels on it
+    unseen: np.ndarray  # those of them whose effect automatic differentiation does not see
+    clocks: np.ndarray  # those that say when something happens
+
+
+def timing(system: System, hold: str) -> Timing:
+    def build() -> Timing:
+        s, watched = system, conditions(system, hold)
+        nodes, switches = (ca.SX(0, 1),) * 2 if watched is None else (watched.watched, watched.switches)
+        channels = column([*(lag.time for lag in s.lags), *([s.schedule.hybrid_parts] if s.schedule else [])])
+        clocks = column([switches, *_on_time(s.schedule or s)])
+        return Timing(_among(s, column([nodes, channels])), _among(s, column([switches, channels])), _among(s, clocks))
+
+    return system.built(("timing", hold), build)
+
+
+def _on_time(s: System) -> list[ca.SX]:
+    """What the relations compare with zero, for those that do not depend on the state."""
+    if s.events is None:
+        return []
+    table = s.events.table
+    excesses = [table.left[i] - table.right[i] for i in s.events.relations]
+    return [excess for excess in excesses if depends(excess, s.t) and not depends(excess, s.x)]
+
+
 def _landmarks(s: System) -> list[ca.SX]:
     """Conditions that change in the middle of each smooth step or pulse in time, which a long element could miss."""
-    found = []
+    # A relation such as sin(w t) > 0.9999 is briefly true at the extremes.
+    found = [ca.jacobian(excess, s.t) > 0 for excess in _on_time(s) if not is_affine(excess, s.t)]
     for node in nodes(s.f, {ca.OP_TANH, ca.OP_ERF, ca.OP_ATAN, ca.OP_EXP}) if depends(s.f, s.t) else []:
         argument = node.dep(0)
         if not depends(argument, s.t) or depends(argument, s.x):
@@ -68,23 +97,23 @@ def _among(s: System, expression: ca.SX) -> np.ndarray:
 
 
 def switching_times(
-    system: System, p: np.ndarray, start: float, times: np.ndarray, inputs: np.ndarray | None = None, hold: str = "zero"
+    system: System,
+    p: np.ndarray,
+    start: float,
+    times: np.ndarray,
+    inputs: Callable[[np.ndarray], np.ndarray] | None = None,
+    hold: str = "zero",
 ) -> np.ndarray:
     """When the model's conditions change between `start` and the last of `times`.
 
-    `inputs` (times, nu) are the inputs at `times`, with their `hold`. Without them, only conditions on time count.
+    `inputs` gives the inputs at any times, which have this `hold`. Without them, only conditions on time count.
     """
     watched = conditions(system, None if inputs is None else hold)
     if watched is None:
         return np.empty(0)
 
     def evaluate(t: np.ndarray) -> np.ndarray:
-        if inputs is None or not system.nu:
-            u = np.zeros(system.nu)
-        elif hold == "zero":
-            u = inputs[np.maximum(np.searchsorted(times, t, "right") - 1, 0)]
-        else:
-            u = np.column_stack([np.interp(t, times, signal) for signal in inputs.T])
+        u = np.zeros(system.nu) if inputs is None or not system.nu else inputs(t)
         return np.nan_to_num(watched.kernel(len(t), u, t[:, None], p)[0])
 
     span = times[-1] - start

@@ -20,14 +20,14 @@ def from_data(setup: Setup, values: np.ndarray, open_: np.ndarray) -> list[np.nd
     """Candidates for `values`, in which the implicit parameters among `open_` come from the data."""
     s, table = setup.system, setup.parameters
     candidates = [values.copy() for _ in range(3)]
-    starts = _implicit(setup, s.states, "start")
+    starts = _implicit(setup, s.labels, "start")
     for experiment, slots in zip(setup.experiments, table.slots, strict=True):
         movable = np.array([i >= 0 and open_[slots[i]] for i in starts], dtype=bool)
         for candidate, settle in zip(candidates[:2] if movable.any() else [], (False, True), strict=False):
             x = from_readings(s, experiment, values[slots], slice(1), movable, settle)[0]
             candidate[slots[starts[movable]]] = x[movable]
     variances, diffusions = noise_levels(setup, candidates[0])
-    for names, kind, levels in ((s.outputs, "variance", variances), (s.states, "diffusion", diffusions)):
+    for names, kind, levels in ((s.outputs, "variance", variances), (s.labels, "diffusion", diffusions)):
         for i, level in zip(_implicit(setup, names, kind), levels, strict=True):
             if i >= 0 and open_[table.slots[0, i]]:
                 for candidate in candidates:
@@ -55,7 +55,8 @@ def noise_levels(setup: Setup, values: np.ndarray) -> tuple[np.ndarray, np.ndarr
     x = from_readings(s, first, p, slice(1), np.zeros(s.nx, dtype=bool))[0]
     derivatives = s.built("derivatives in x", lambda: s.function("derivatives", [ca.jacobian(s.h, s.x), s.A]))
     C, A = (
-        np.abs(np.nan_to_num(part.full(), posinf=0, neginf=0)) for part in derivatives(x, first.u[0], first.times[0], p)
+        np.abs(np.nan_to_num(part.full(), posinf=0, neginf=0))
+        for part in derivatives(x, first.inputs(s, p)[-1 if s.lags else 0], first.times[0], p)
     )
     diffusions = (rates[:, None] / C).min(axis=0, initial=np.inf)
     duration = first.times[-1] - first.times[0] or 1.0
@@ -75,7 +76,7 @@ def complete(problem: Problem, values: np.ndarray, free: np.ndarray) -> Solution
     empty = free & (values == 0) & (table.lower == 0) & (table.kinds != "start") & ~table.logarithms
     if (implicit := (table.kinds == "diffusion") & (typical == 0)).any():
         for i, level in zip(
-            _implicit(problem.setup, problem.system.states, "diffusion"),
+            _implicit(problem.setup, problem.system.labels, "diffusion"),
             noise_levels(problem.setup, values)[1],
             strict=True,
         ):
@@ -97,7 +98,7 @@ def complete(problem: Problem, values: np.ndarray, free: np.ndarray) -> Solution
 def _starts_near_zero(setup: Setup, values: np.ndarray) -> np.ndarray:
     """The initial states that are tiny beside their state's later readings, so that their size is no guide."""
     s, table = setup.system, setup.parameters
-    starts, found = _implicit(setup, s.states, "start"), np.zeros(len(values), dtype=bool)
+    starts, found = _implicit(setup, s.labels, "start"), np.zeros(len(values), dtype=bool)
     for experiment, slots in zip(setup.experiments, table.slots, strict=True):
         own = slots[starts[starts >= 0]]
         first, largest = np.abs(values[own]), np.nanmax(np.abs(experiment.y), initial=0.0)
@@ -172,8 +173,10 @@ def levelling(problem: Problem, surface: Objective) -> np.ndarray:
     levels = s.built("noise", lambda: s.function("noise", [ca.vertcat(ca.diag(s.S), ca.sum2(s.G**2))]))
     x = from_readings(s, first, surface.start.values[table.slots[0]], slice(1), np.zeros(s.nx, dtype=bool))[0]
 
+    usual = first.inputs(s, surface.start.values[table.slots[0]]).mean(axis=0)
+
     def logarithms(z: np.ndarray) -> np.ndarray:
-        return np.log(levels(x, first.u.mean(axis=0), first.times.mean(), surface.values(z)[table.slots].T).full())
+        return np.log(levels(x, usual, first.times.mean(), surface.values(z)[table.slots].T).full())
 
     here, steps = logarithms(surface.z), []
     for change in 1e-3 * np.eye(len(surface.z)):

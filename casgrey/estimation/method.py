@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from casgrey.dynamics.mesh import Mesh
+from casgrey.errors import ModelError
 from casgrey.model.declarations import Parameter
 from casgrey.model.system import System
 
@@ -35,12 +36,14 @@ class Traits:
         process_noise: see `ProcessNoise`.
         ignored_roles: the roles of the parameters that play no part in it, from "diffusion", "variance" and "noise".
         compared_by_default: whether `compare` runs it when no methods are named.
+        events: whether it can stop at an event and reset the states. If not, it gets the system's `scheduled` form.
     """
 
     likelihood: bool
     process_noise: ProcessNoise
     ignored_roles: tuple[str, ...] = ()
     compared_by_default: bool = True
+    events: bool = False
 
     @property
     def cost_is_squares(self) -> bool:
@@ -51,6 +54,16 @@ class Traits:
     def uses_variances(self) -> bool:
         """Whether each output is weighted by the model's own measurement variance."""
         return "variance" not in self.ignored_roles
+
+
+def without_events(system: System, who: str, remedy: str) -> System:
+    """The `scheduled` form, or else an error that names the event which `who` cannot take."""
+    if system.state_event is not None:
+        raise ModelError(
+            f"{who} takes doses, dead time and events at known times that set discrete variables or add to states. "
+            f"But in {system.model.name}, {system.state_event}. {remedy}"
+        )
+    return system.scheduled
 
 
 def setting(default: Any, metavar: str, summary: str) -> Any:
@@ -76,6 +89,10 @@ class Method(ABC):
             values: all parameter values, near which the criterion will first be evaluated.
             mesh: the `mesh` of an earlier problem on the same experiments. By default, one that suits `values`.
         """
+
+    def _form(self, system: System) -> System:
+        """The form of a hybrid model that it works on."""
+        return system if self.traits.events else without_events(system, type(self).__name__, "Use ML or the EKF.")
 
     def _extra_parameters(self, system: System) -> Sequence[Parameter]:
         """Parameters of the method's own, which are estimated and listed after the model's."""

@@ -38,7 +38,7 @@ class Objective:
         self._lowest, self._highest = table.lower[free], table.upper[free]
         self._timing = problem.timing[free]
         # The time of a switch counts from an origin that means nothing, so it moves by shares of the record.
-        is_moment = self._timing & problem.is_moment(start.values)[free]
+        is_moment = problem.is_moment(start.values)[free]
         self.positive = (self._lowest >= 0) & ~is_start & ~logarithm & ~is_moment
 
         smallest = np.where(values > 0, np.minimum(values, typical), typical)

@@ -74,7 +74,7 @@ class Predictor(ABC):
             return Kernel(ca.Function("describe", arguments, [ca.densify(part) for part in results], {"cse": True}))
 
         kernel = s.built(("describe", tuple(names), moments.shape[1], approximation), build)
-        means, variances, S = kernel(len(moments), moments, run.u[rows], run.times[rows, None], self.p)
+        means, variances, S = kernel(len(moments), moments, run.inputs(s, self.p)[rows], run.times[rows, None], self.p)
         variances = np.maximum(variances, 0)
         if noisy:
             variances[:, [names.index(name) for name in s.outputs]] += S if self.noise is None else self.noise

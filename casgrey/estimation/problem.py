@@ -17,7 +17,7 @@ import numpy as np
 from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.mesh import Mesh
 from casgrey.dynamics.parameters import Parameters
-from casgrey.dynamics.switching import conditions
+from casgrey.dynamics.switching import timing
 from casgrey.estimation import descent, differences, short_runs, uncertainty
 from casgrey.estimation.method import Method
 from casgrey.estimation.predictor import Predictor
@@ -40,7 +40,8 @@ class Problem(ABC):
         mesh: the settings from which `Method.problem` builds this problem again.
         seen: for each experiment, (n, ny): which readings are present.
         floor: (ny,), added to each variance so that noise-free data have a likelihood.
-        timing: which parameters set the time of a switch. `gradient` and `jacobian` need not be right in those.
+        timing: which parameters set a switch or a dead time. `gradient` and `jacobian` need not be right in those.
+        clocks_events: which parameters say when something happens.
         limit, rival: the most iterations of one descent, and an objective that it must have a prospect of beating.
     """
 
@@ -63,10 +64,10 @@ class Problem(ABC):
         self.nobs = int(sum(seen.sum() for seen in self.seen))
         y = np.concatenate([experiment.y for experiment in self.experiments])
         self.floor = np.array([_variance_floor(column[~np.isnan(column)]) for column in y.T])
-        self.timing = np.zeros(len(self.parameters), dtype=bool)
+        self.timing, self.clocks_events = np.zeros((2, len(self.parameters)), dtype=bool)
         for experiment, slots in zip(self.experiments, self.parameters.slots, strict=True):
-            if (watched := conditions(self.system, experiment.data.hold)) is not None:
-                self.timing[slots[watched.timing]] = True
+            masks = timing(self.system, experiment.data.hold)
+            self.timing[slots[masks.unseen]] = self.clocks_events[slots[masks.clocks]] = True
         self.duration = max(run.times[-1] - run.data.t0 for run in self.experiments) or 1.0
         self.limit, self.rival = setup.options.max_iterations or _ITERATIONS, np.inf
 
@@ -126,6 +127,11 @@ class Problem(ABC):
     def smooth(self) -> bool:
         """Whether `gradient` is so precise that its differences give the Hessian. If not, the information serves."""
         return True
+
+    def has_kinks(self, free: np.ndarray) -> bool:
+        """Whether the `free` parameters can move an event past a reading, where the criterion has a kink or a jump."""
+        s = self.system
+        return bool((free & (self.timing | self.clocks_events)).any()) or s.state_event is not None
 
     # Copies
 
@@ -207,8 +213,8 @@ class Problem(ABC):
             self.limit, self.rival = before
 
     def is_moment(self, values: np.ndarray) -> np.ndarray:
-        """Which `values` are far larger than the record is long, as a time on a clock with a distant origin is."""
-        return np.abs(values) > 10 * self.duration
+        """Which `values` are times on a clock with a distant origin: they are far larger than the record is long."""
+        return self.clocks_events & (np.abs(values) > 10 * self.duration)
 
     # The result
 

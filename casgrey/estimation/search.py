@@ -8,13 +8,14 @@ from itertools import chain
 import numpy as np
 
 from casgrey import deadline, progress
-from casgrey.estimation import evidence, guesses
+from casgrey.estimation import evidence, guesses, scanning
 from casgrey.estimation.objective import Objective
 from casgrey.estimation.probing import ROUGH, drawn_back, reactivated
 from casgrey.estimation.problem import Problem
 from casgrey.estimation.solution import Solution
 
 _RANDOM_STARTS = 8
+_SCANS = 4  # of each dead time, at most
 _SAME = 0.1  # in log L: two descents that end so close have found one optimum
 _AGREEMENTS = 2  # restarts that find the best optimum again, after which no more are tried
 # Iterations times elements that the restarts may spend: some seconds to beat an optimum, and minutes to find a first.
@@ -37,6 +38,7 @@ def explore(problem: Problem, start: Solution) -> Solution:
     best, paused = _first_descent(problem, start)
     if options.max_iterations is not None and best.iterations >= problem.limit:
         return best  # the user's own cap is no evidence of anything
+    best = _over_dead_times(problem, start, best)
     reason = evidence.of_local_optimum(problem, best)
     if reason is None:
         return best
@@ -83,6 +85,24 @@ def _first_descent(problem: Problem, start: Solution) -> tuple[Solution, np.ndar
     return replace(resumed, iterations=best.iterations + resumed.iterations), None
 
 
+def _over_dead_times(problem: Problem, start: Solution, best: Solution) -> Solution:
+    """`best`, or a better optimum at other dead times. They are scanned from the start, and from each better optimum."""
+    scanned, origin, iterations = scanning.dead_time_parameters(problem, start.free), start, best.iterations
+    for remaining in range(_SCANS if scanned else 0, 0, -1):
+        before = best
+        for i in scanned:
+            progress.note(f"Scanning the dead time {problem.parameters.names[i]}")
+            for values in scanning.dead_time_starts(problem, origin, i):
+                with problem.effort(rival=best.objective):
+                    other = attempt(problem, start, values)
+                best, iterations = better(best, other), iterations + other.iterations
+            origin = origin if origin is start and len(scanned) == 1 else best
+        if remaining < _SCANS and best.objective > before.objective - _SAME:
+            break
+        origin = best
+    return replace(best, iterations=iterations)
+
+
 def attempt(problem: Problem, start: Solution, values: np.ndarray) -> Solution:
     """A rough optimum from `values`, with the free parameters and magnitudes of `start`."""
     start = replace(start, values=values, objective=np.inf, converged=False, creeping=False)
@@ -112,6 +132,7 @@ def other_starts(
     problem: Problem, start: Solution, paused: np.ndarray | None = None
 ) -> Iterator[tuple[np.ndarray, str]]:
     """Values to start from, each with the solver that found it, if any: the method's own first, then random ones."""
+    yield from _marked(scanning.event_time_starts(problem, start))
     yield from problem.restarts(start)
     if paused is not None:
         yield paused, ""

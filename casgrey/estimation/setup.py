@@ -30,6 +30,7 @@ class Setup:
     ) -> "Setup":
         """From the arguments of `fit` that have these names."""
         system, experiments = match(as_model(model), data, outputs)
+        system = method._form(system)
         names = [experiment.name for experiment in experiments]
         parameters = Parameters(system, names, method._extra_parameters(system))
         return Setup(system, experiments, parameters, options or SearchOptions())
@@ -37,6 +38,7 @@ class Setup:
     @staticmethod
     def without_data(system: System, method: Method) -> "Setup":
         """Enough to choose the free parameters, but not to fit them."""
+        system = method._form(system)
         return Setup(system, [], Parameters(system, ["1"], method._extra_parameters(system)))
 
     def with_options(self, **changes: Any) -> "Setup":

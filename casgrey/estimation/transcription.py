@@ -134,7 +134,7 @@ class Transcription:
             d = ca.if_else(ca.fabs(y) < ca.inf, ca.exp(level) + floor.mean(), 1)
         term = (ca.sum1(e**2 / d) if cost is Cost.WEIGHTED_SQUARES else deviance(e, d)) / 2
         places = _places(np.append(own, self._count), nodes[grid.samples])
-        given = np.column_stack([run.u, run.times, run.y])
+        given = np.column_stack([grid.u0[grid.samples], run.times, run.y])
         self._add(ca.veccat(z, level, x), ca.veccat(s.u, s.t, y), term, _NOTHING, places, given)
 
         if self._form.anchored:

@@ -38,7 +38,9 @@ def assess(problem: "Problem", solution: Solution) -> tuple[Solution, np.ndarray
     kept = np.setdiff1d(np.arange(len(R)), [pivot for group in groups for pivot in group.pivots])
     block = np.ix_(kept, kept)
     information = (R.T @ R)[block]
-    g, H = _hessian(surface, kept, information.diagonal()) if problem.smooth else (None, information)
+    # At a kink, differences of the gradient would give any curvature at all.
+    smooth = problem.smooth and not problem.has_kinks(free)
+    g, H = _hessian(surface, kept, information.diagonal()) if smooth else (None, information)
     if _inverse(H) is None:
         H = information
     if g is not None and not solution.creeping:

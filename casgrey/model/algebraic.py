@@ -38,7 +38,7 @@ def solve(equations: ca.SX, unknowns: Sequence[Unknown], what: str) -> ca.SX:
         )
     order: list[int] = []
     solutions = []
-    for rows, block in _blocks(equations, z):
+    for rows, block in blocks(equations, z):
         order += block
         solutions += ca.vertsplit(_solve_block(equations[rows], [unknowns[i] for i in block], z))
     # Each block's solution may name the unknowns of other blocks, but never in a circle.
@@ -93,13 +93,13 @@ def iterated(equations: ca.SX, unknowns: Sequence[Unknown]) -> list[str]:
     """The names of the `unknowns` that `solve` finds by Newton's method."""
     z = column([unknown.expression for unknown in unknowns])
     names = []
-    for rows, block in _blocks(equations, z) if unknowns else []:
+    for rows, block in blocks(equations, z) if unknowns else []:
         if not is_affine(equations[rows], z[block]):
             names += [unknowns[i].name for i in block]
     return names
 
 
-def _blocks(equations: ca.SX, z: ca.SX) -> list[tuple[list[int], list[int]]]:
+def blocks(equations: ca.SX, z: ca.SX) -> list[tuple[list[int], list[int]]]:
     """The equations and the unknowns of each block that must be solved together."""
     _, rows, columns, row_edges, column_edges, _, _ = ca.jacobian_sparsity(equations, z).btf()
     return [

@@ -65,6 +65,44 @@ class Output(Quantity):
     variance: ca.SX | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Memory(Unknown):
+    """A hidden value that is kept from one event to the next, as Modelica's pre(v) is. At an event it takes `follows`.
+
+    A `left_limit` also takes it as an event begins, and so holds what a continuous variable was just before.
+    """
+
+    follows: Any = None
+    left_limit: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Relation(Quantity):
+    """The value of `left < right`, `left <= right` or `floor(left)`, as `form` says, held between events."""
+
+    form: str = "<"
+    left: Any = None
+    right: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Delay(Quantity):
+    """What `signal` was `lag` earlier."""
+
+    signal: Any = None
+    lag: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Reset:
+    """Where `trigger` holds in an event, the state or discrete variable `target` takes `value`. `text` says when."""
+
+    trigger: ca.SX
+    target: str
+    value: ca.SX
+    text: str
+
+
 def number(value: Any, what: str, finite: bool = True) -> float:
     try:
         result = math.nan if isinstance(value, str | bytes) else float(value)

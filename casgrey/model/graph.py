@@ -1,9 +1,13 @@
 """Questions about the structure of SX expressions."""
 
-from collections.abc import Collection, Sequence
+import re
+from collections.abc import Callable, Collection, Sequence
 
 import casadi as ca
 
+from casgrey.errors import listing
+
+_LONGEST_TEXT = 60  # characters
 _STEPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN}
 
 
@@ -66,15 +70,45 @@ def with_level_roots(expression: ca.SX, signals: ca.SX) -> ca.SX:
     guarded = {root.element_hash() for root in roots if may_rest_at_zero(root)}
     if not guarded:
         return expression
+
+    def levelled(root: ca.SX, operands: list[ca.SX]) -> ca.SX | None:
+        if root.element_hash() not in guarded:
+            return None
+        base, *exponent = operands
+        zero = ca.logic_and(base == 0, exponent[0] > 0) if exponent else base == 0
+        at_zero = (exponent[0] == 1) * base if exponent else 0  # only the first power has a derivative there
+        return ca.if_else(zero, at_zero, _applied(root, [base + zero, *exponent]))
+
+    return rewritten(expression, levelled)
+
+
+def rewritten(expression: ca.SX, rule: Callable[[ca.SX, list[ca.SX]], ca.SX | None]) -> ca.SX:
+    """The column with some nodes replaced, innermost first. The arguments of function calls stay as they are.
+
+    `rule` gets each node and its new operands. It returns what takes the node's place, or None to keep it.
+    """
     changed: dict[int, ca.SX] = {}
     for node in nodes(expression, set(range(1000)) - {ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST, ca.OP_CALL}):
         old = [node.dep(i) for i in range(node.n_dep())]
-        first, *rest = new = [changed.get(operand.element_hash(), operand) for operand in old]
-        apply = ca.SX.binary if rest else ca.SX.unary
-        if node.element_hash() in guarded:
-            zero = ca.logic_and(first == 0, rest[0] > 0) if rest else first == 0
-            at_zero = (rest[0] == 1) * first if rest else 0  # only the first power has a derivative there
-            changed[node.element_hash()] = ca.if_else(zero, at_zero, apply(node.op(), first + zero, *rest))
+        new = [changed.get(operand.element_hash(), operand) for operand in old]
+        if (replacement := rule(node, new)) is not None:
+            changed[node.element_hash()] = replacement
         elif any(a is not b for a, b in zip(old, new, strict=True)):
-            changed[node.element_hash()] = apply(node.op(), *new)
+            changed[node.element_hash()] = _applied(node, new)
     return column([changed.get(entry.element_hash(), entry) for entry in ca.vertsplit(ca.densify(expression))])
+
+
+def _applied(node: ca.SX, operands: list[ca.SX]) -> ca.SX:
+    return (ca.SX.binary if len(operands) == 2 else ca.SX.unary)(node.op(), *operands)
+
+
+def rows(vector: ca.SX, chosen: Sequence[int]) -> ca.SX:
+    return column([vector[row] for row in chosen])
+
+
+def in_words(expression: ca.SX, otherwise: str) -> str:
+    """A scalar as text for a message, or `otherwise` and the names in it if that would be too long to read."""
+    text = str(expression)
+    if len(text) > _LONGEST_TEXT or "@" in text:
+        return f"{otherwise} {listing(symbol.name() for symbol in ca.symvar(expression))}"
+    return re.sub(r"(<=|<|==|!=|&&|\|\|)", r" \1 ", re.sub(r"^\((.*)\)$", r"\1", text))

@@ -9,7 +9,7 @@ from casgrey.errors import ModelError, listing
 from casgrey.model import steady
 from casgrey.model.algebraic import is_singular, solve
 from casgrey.model.declarations import Parameter, Unknown
-from casgrey.model.graph import column, depends, is_affine, mentioned
+from casgrey.model.graph import column, depends, is_affine, mentioned, rows
 
 _SAME_DEPTH = 12  # to which two expression graphs are compared, before their values are
 
@@ -36,13 +36,13 @@ def initial_state(
     resting = _resting(equations, drift, states, parameters)
     if resting and (settling or _conserves(drift, x, starts, list(resting), parameters)):
         settling += list(resting)
-        equations = _rows(equations, [row for row in range(equations.numel()) if row not in resting.values()])
+        equations = rows(equations, [row for row in range(equations.numel()) if row not in resting.values()])
     if settling:
-        origin = ca.substitute(_rows(column(starts), settling), x, x0)
+        origin = ca.substitute(rows(column(starts), settling), x, x0)
         if circular := [states[i].name for i in settling if depends(origin, x[i])]:
             raise ModelError(f"A steady state cannot settle from a start that names {listing(circular)}. Use numbers.")
-        limit = steady.settled(_rows(drift, settling), _rows(x, settling), origin)
-        x0, equations = (ca.substitute(part, _rows(x, settling), limit) for part in (x0, equations))
+        limit = steady.settled(rows(drift, settling), rows(x, settling), origin)
+        x0, equations = (ca.substitute(part, rows(x, settling), limit) for part in (x0, equations))
 
     solved = [state for i, state in enumerate(states) if state.solved and i not in settling]
     unknowns = column([state.expression for state in solved])
@@ -51,16 +51,12 @@ def initial_state(
     return ca.substitute(x0, unknowns, solutions)
 
 
-def _rows(vector: ca.SX, rows: Sequence[int]) -> ca.SX:
-    return column([vector[row] for row in rows])
-
-
 def _resolved(x0: ca.SX, x: ca.SX, given: list[int], states: Sequence[Unknown]) -> ca.SX:
     """A start may name another state, meaning that state's start."""
     for _ in given:
-        if depends(x0, _rows(x, given)):
-            x0 = ca.substitute(x0, _rows(x, given), _rows(x0, given))
-    if circular := [state.name for i, state in enumerate(states) if depends(x0[i], _rows(x, given))]:
+        if depends(x0, rows(x, given)):
+            x0 = ca.substitute(x0, rows(x, given), rows(x0, given))
+    if circular := [state.name for i, state in enumerate(states) if depends(x0[i], rows(x, given))]:
         raise ModelError(f"The starts of {listing(circular)} depend on each other. Give one of them a number.")
     return x0
 
@@ -100,15 +96,15 @@ def _resting(
 
 
 def _conserves(
-    drift: ca.SX, x: ca.SX, starts: Sequence[ca.SX], rows: list[int], parameters: Sequence[Parameter]
+    drift: ca.SX, x: ca.SX, starts: Sequence[ca.SX], chosen: list[int], parameters: Sequence[Parameter]
 ) -> bool:
-    drift, x, origin = _rows(drift, rows), _rows(x, rows), _rows(column(starts), rows)
+    drift, x, origin = rows(drift, chosen), rows(x, chosen), rows(column(starts), chosen)
     if depends(origin, x):
         return False
     own = mentioned(x)
     known = column([symbol for key, symbol in mentioned(ca.vertcat(drift, origin)).items() if key not in own])
     # A derivative without any of the states, as an integrator's is, sets a condition on something else.
-    if not all(depends(drift[i], x) for i in range(len(rows))):
+    if not all(depends(drift[i], x) for i in range(len(chosen))):
         return False
     return steady.conserves(drift, x, origin, known, _typical(known, parameters))
 

@@ -1,18 +1,22 @@
 """The model as its author writes it: named symbols and equations."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 
 from casgrey.errors import ModelError, listing, suggestion
-from casgrey.model import pickling
+from casgrey.model import hybrid, pickling
 from casgrey.model.declarations import (
+    Delay,
+    Memory,
     Normal,
     Output,
     Parameter,
     Quantity,
+    Relation,
+    Reset,
     Unknown,
     attributes,
     check_bounds,
@@ -51,6 +55,14 @@ class Model:
         self._covariances: dict[tuple[str, str], ca.SX] = {}
         self._correlations: dict[tuple[str, str], float] = {}
         self._requirements: list[tuple[ca.SX, str]] = []
+        # What makes it hybrid. `hybrid` says what each means.
+        self._discretes: dict[str, Unknown] = {}
+        self._memories: dict[str, Memory] = {}
+        self._relations: dict[str, Relation] = {}
+        self._resets: list[Reset] = []
+        self._marks: dict[str, Quantity] = {}
+        self._delays: dict[str, Delay] = {}
+        self._impulses: set[str] = set()
         # Set by the Modelica reader: whether the file leaves the choice of free parameters to the caller,
         # the full name of its class, and its Optimica problem.
         self._needs_free = False
@@ -175,6 +187,50 @@ class Model:
         self._initial_equations.append(residual(lhs, rhs))
         self._systems = {}
 
+    def discrete(self, name: str, start: Any = 0.0, *, unit: str = "", description: str = "") -> ca.SX:
+        """A variable `name` that is constant between events, and that only `when` changes.
+
+        A number as `start` is the fixed parameter "name.start". An expression may name states and inputs too.
+        """
+        start = expression(start, f"The start of '{name}'")
+        if start.is_constant():
+            start = number(start, f"The start of '{name}'")
+        fields = attributes(name, unit, description, None, None, None)
+        return self._add(self._discretes, Unknown, name, None, start=start, fixed=True, **fields)
+
+    def when(self, condition: Any, resets: Mapping[Any, Any]) -> None:
+        """As `condition` turns true, give each state or discrete variable in `resets` its new value.
+
+        The values are worked out from those before the event. A condition that is true at the start has not turned
+        true, unless it is a time that has just come. A reading at the time of an event is taken after it.
+        """
+        hybrid.add_when(self, condition, resets)
+        self._systems = {}
+
+    def every(self, period: Any, start: Any = 0.0) -> ca.SX:
+        """A condition for `when`, which turns true at the times `start`, `start + period` and so on."""
+        self._systems = {}
+        return hybrid.ticks(self, period, start)
+
+    def impulse(self, name: str, *, unit: str = "", description: str = "") -> ca.SX:
+        """An input `name` whose entries are amounts, such as doses. Each is given at its row, and a blank is none.
+
+        Add it to a derivative, alone or times a factor. A reading in the same row is taken just before it.
+        """
+        if name not in self._impulses:
+            self.input(name, unit=unit, description=description)
+            self._impulses.add(name)
+        return self._inputs[name].expression
+
+    def delay(self, signal: Any, dead_time: Any) -> ca.SX:
+        """What `signal` was `dead_time` earlier. Before the record, it holds its first value.
+
+        `signal` is an input, or any expression that this delay does not feed back into, such as a measured state.
+        `dead_time` is a number or an expression of parameters.
+        """
+        self._systems = {}
+        return hybrid.delayed(self, signal, dead_time)
+
     def noise(self, name: str) -> ca.SX:
         """A unit white noise `name`. Using it in several derivatives correlates their disturbances."""
         return self._add(self._noises, Quantity, name, None)
@@ -270,7 +326,7 @@ class Model:
         if key not in self._systems:
             # The system keeps a snapshot, so that a fit outlives later changes to this model.
             snapshot = self._copy()
-            self._systems[key] = snapshot._systems[key] = System(snapshot, key)
+            self._systems[key] = snapshot._systems[key] = System(snapshot, key).in_usual_form()
         return self._systems[key]
 
     def _copy(self) -> "Model":
@@ -283,6 +339,7 @@ class Model:
     def _quantities(self) -> dict[str, Quantity]:
         return {
             **self._states,
+            **self._discretes,
             **self._algebraics,
             **self._variables,
             **self._outputs,
@@ -295,7 +352,7 @@ class Model:
         if not isinstance(name, str) or not name.strip():
             raise ModelError(f"A name must be some text, not {name!r}.")
         groups = self._inputs, self._parameters, self._states, self._algebraics, self._noises, self._variables
-        if name == "time" or name in self._outputs or any(name in names for names in groups):
+        if name == "time" or any(name in names for names in (*groups, self._outputs, self._discretes)):
             raise ModelError(f"The name '{name}' is taken in the model {self.name}. Choose another.")
         group[name] = record(name, ca.SX.sym(name) if value is None else value, **fields)
         self._systems = {}

@@ -8,10 +8,13 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import casadi as ca
 
 from casgrey.errors import ModelError, listing, suggestion
+from casgrey.model import delays, events, forms, hybrid
 from casgrey.model.algebraic import iterated, solve
-from casgrey.model.declarations import Parameter, Quantity
-from casgrey.model.graph import column, depends, is_affine, mentioned, nodes, steps, with_level_roots
+from casgrey.model.channels import Channel, Source
+from casgrey.model.declarations import Parameter, Quantity, Unknown
+from casgrey.model.graph import column, depends, is_affine, mentioned, nodes, rows, steps, with_level_roots
 from casgrey.model.initial import initial_state
+from casgrey.model.state_table import Kind, StateTable, each
 
 if TYPE_CHECKING:
     from casgrey.model.model import Model
@@ -25,6 +28,10 @@ class System:
     `x`, `u`, `t` and `p` are SX symbols, in the order of `states`, `inputs` and `parameters`. Algebraic variables are
     solved for inside the expressions. `parameters` lists the declared ones, then the implicit ones.
     `variables` maps each name that varies in time, inputs apart, to its expression.
+
+    In a hybrid model, x goes on after the `states`: with delayed copies of them, up to the `nc` continuous entries, and
+    then with all that only `events` change. `labels` names all of x. Likewise u goes on after the `inputs`, with the
+    `channels`. `lags` are the dead times.
     """
 
     def __init__(self, model: "Model", outputs: tuple[str, ...]) -> None:
@@ -35,29 +42,51 @@ class System:
         self.parameters: list[Parameter] = list(model._parameters.values())
         self.x, self.u = (column([q.expression for q in group.values()]) for group in (model._states, model._inputs))
         self.t = model.time
-        self._signals = column([self.u, self.t])
         self._built: dict[Hashable, Any] = {}
+        self.labels, self.nc = self.states, len(self.states)
+        self.events: events.Events | None = None
+        self.schedule: System | None = None  # in the `scheduled` form, the events by themselves
+        self.channels: list[Channel] = []
+        self.lags: list[delays.Lag] = []
+        self.copies: list[delays.Copy] = []
+        parts = events.written(model)
+        self._held = [*model._discretes.values(), *parts.memories]
+        others = [*self._held, *parts.relations, *model._delays.values()]
+        self._signals = column([self.u, self.t, *(one.expression for one in others)])
+        self._meanings: list[Callable[[ca.SX], ca.SX]] = []  # what `reduce` does last
+        if hybrid.IN_EVENT in model._marks:
+            self._meanings.append(_replacing(model._marks[hybrid.IN_EVENT].expression, ca.SX(0)))
         self._z = column([unknown.expression for unknown in model._algebraics.values()])
         self._w = column([noise.expression for noise in model._noises.values()])
-        self._solved = solve(column(model._equations), list(model._algebraics.values()), "algebraic")
+        self._equations, self._drifts = parts.equations, column(parts.drifts)
+        self._solved = solve(self._equations, list(model._algebraics.values()), "algebraic")
 
-        names = list({**model._states, **model._algebraics, **model._variables, **model._outputs})
+        names = list({**model._states, **model._discretes, **model._algebraics, **model._variables, **model._outputs})
         values = self.reduce(column([self.quantities[name].expression for name in names]))
         self.variables: dict[str, ca.SX] = dict(zip(names, ca.vertsplit(values), strict=False))
         starts = self._starts()
         self.f, self.G = self._dynamics()
-        equations = self.reduce(column(model._initial_equations))
-        self.x0 = initial_state(list(model._states.values()), starts, equations, self.f, self.parameters)
+        equations = self._at_the_start(self.reduce(column(model._initial_equations)))
+        drift = column([self._at_the_start(self.f), ca.SX.zeros(len(self._held))])
+        self.x0 = initial_state([*model._states.values(), *self._held], starts, equations, drift, self.parameters)
         self.h, self.S = self._measurement()
         self.p = column([parameter.expression for parameter in self.parameters])
         self.requirements = [(self.reduce(condition), message) for condition, message in model._requirements]
         self.nx, self.nu, self.ny, self.np = len(self.states), len(self.inputs), len(outputs), len(self.parameters)
+        if others or model._impulses:
+            self._make_hybrid(parts, column(starts))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self.model)._system, (self.model, self.outputs)
+        return _restored, (self.model, self.outputs, self.schedule is not None)
 
     def reduce(self, expression: ca.SX) -> ca.SX:
         """An expression in the model's symbols as one in x, u, t and p alone, with the white noises at zero."""
+        expression = self._solve_for_unknowns(expression)
+        for meaning in self._meanings:
+            expression = meaning(expression)
+        return expression
+
+    def _solve_for_unknowns(self, expression: ca.SX) -> ca.SX:
         return self.without_noise(ca.substitute(expression, self._z, self._solved))
 
     def without_noise(self, expression: ca.SX) -> ca.SX:
@@ -74,6 +103,83 @@ class System:
         return self._built[key]
 
     @cached_property
+    def equations(self) -> ca.SX:
+        """The residuals of the algebraic equations, in x, u, t, p and the algebraic variables."""
+        residuals = self.without_noise(self._equations)
+        for meaning in self._meanings:
+            residuals = meaning(residuals)
+        return residuals
+
+    @property
+    def continuous(self) -> ca.SX:
+        """The entries of x that move between events."""
+        return rows(self.x, range(self.nc))
+
+    @cached_property
+    def impulses(self) -> list[bool]:
+        """For each entry of u, whether it holds amounts."""
+        own = [name in self.model._impulses for name in self.inputs]
+        return own + [channel.source is Source.INPUT and own[channel.number] for channel in self.channels]
+
+    @cached_property
+    def ramping(self) -> ca.SX:
+        """The entries of u that follow the data's hold. The others are constant between two nodes."""
+        from_data = [True] * len(self.inputs) + [channel.source is Source.INPUT for channel in self.channels]
+        return rows(self.u, [j for j, follows in enumerate(from_data) if follows and not self.impulses[j]])
+
+    # Its other forms: see `forms`
+
+    def in_usual_form(self) -> "System":
+        """Itself, unless its events only switch signals in time, and its states may slide along a jump besides.
+
+        Events cannot follow such a sliding motion, but a mesh can.
+        """
+        if self.events is None or forms.resets_states(self) or not forms.watches_states(self) or self.state_event:
+            return self
+        return self.scheduled
+
+    @cached_property
+    def state_event(self) -> str | None:
+        """Words for an event that depends on the continuous states, if there is one."""
+        return None if self.events is None else forms.state_event(self)
+
+    @cached_property
+    def scheduled(self) -> "System":
+        """Without events, for a system that has no `state_event`."""
+        return self if self.events is None else forms.scheduled(self)
+
+    @cached_property
+    def located(self) -> "System | None":
+        return forms.located(self)
+
+    def with_state(self, table: StateTable, x0: ca.SX) -> "System":
+        """A copy without events, whose state has the rows of `table`."""
+        other = object.__new__(System)
+        derived = {name for name, item in vars(System).items() if isinstance(item, cached_property)}
+        vars(other).update({name: item for name, item in vars(self).items() if name not in derived})
+        other._built, other._meanings, other.events = {}, list(self._meanings), None
+        other._take_state(table, x0)
+        return other
+
+    def _take_state(self, table: StateTable, x0: ca.SX) -> None:
+        self.x, self.f, self.G, self.x0, self.labels = table.x, table.drift, ca.sparsify(table.G), x0, table.names
+        self.nx, self.nc = len(table), len(table.where(lambda kind: kind is Kind.CONTINUOUS))
+
+    def add_channels(self, channels: list[Channel]) -> None:
+        self.channels = self.channels + channels
+        self.u, self.nu = column([self.u, *(channel.symbol for channel in channels)]), self.nu + len(channels)
+
+    def substitute(self, meaning: Callable[[ca.SX], ca.SX]) -> None:
+        """Rewrite all that is read off the state, and whatever `reduce` gives from now on."""
+        self._meanings.append(meaning)
+        conditions = column([condition for condition, _ in self.requirements])
+        values, conditions, self.h, self.S = each(
+            meaning, [column([*self.variables.values()]), conditions, self.h, self.S]
+        )
+        self.variables = {name: values[i] for i, name in enumerate(self.variables)}
+        self.requirements = [(conditions[i], message) for i, (_, message) in enumerate(self.requirements)]
+
+    @cached_property
     def A(self) -> ca.SX:
         return ca.jacobian(self.f, self.x)
 
@@ -85,17 +191,26 @@ class System:
     @cached_property
     def iterated(self) -> list[str]:
         """The algebraic variables whose equations are nonlinear, and so may have several roots."""
-        return iterated(column(self.model._equations), list(self.model._algebraics.values()))
+        return iterated(self._equations, list(self.model._algebraics.values()))
 
     @cached_property
     def roles(self) -> list[str]:
         """For each parameter "diffusion", "variance" or "noise" (both) if it shapes nothing else, or "mean"."""
         unmeasured = [output.variance for output in self.model._outputs.values() if output.variance is not None]
-        mean = mentioned(column([self.f, self.h, self.x0]))
+        mean = mentioned(column([self.f, self.h, self.x0, self.hybrid_parts]))
         diffusion, variance = mentioned(self.G), mentioned(ca.veccat(self.S, *unmeasured))
         names = {(True, True): "noise", (True, False): "diffusion", (False, True): "variance", (False, False): "mean"}
         keys = [parameter.expression.element_hash() for parameter in self.parameters]
         return ["mean" if key in mean else names[key in diffusion, key in variance] for key in keys]
+
+    @property
+    def hybrid_parts(self) -> ca.SX:
+        """All that its dead times and its events depend on."""
+        parts = [lag.time for lag in self.lags]
+        if self.events is not None:
+            table = self.events.table
+            parts += [table.start, table.update, table.left, table.right, self.events.jump]
+        return column(parts if self.schedule is None else [*parts, self.schedule.hybrid_parts])
 
     @cached_property
     def switches(self) -> ca.SX:
@@ -112,14 +227,14 @@ class System:
         """The jumps and kinks of the dynamics that do not depend on the solution."""
         if not depends(column([self.f, ca.vec(self.G)]), column([self.t, self.u])):
             return []
-        found = steps(column([self.f, ca.vec(self.G), *self.model._equations]))
+        found = steps(column([self.f, ca.vec(self.G), self.equations]))
         solution = column([self.x, self._z, self._w])
         return [step for step in found if not depends(step, solution)]
 
     @cached_property
     def jumps(self) -> bool:
         """Whether the drift has a jump or a kink in the states."""
-        return any(depends(step, self.x) for step in steps(self.f))
+        return any(depends(step, self.continuous) for step in steps(self.f))
 
     @cached_property
     def logarithms(self) -> list[bool]:
@@ -142,23 +257,65 @@ class System:
         return self.parameters[-1].expression
 
     def _starts(self) -> list[ca.SX]:
-        """For each state, its start. A plain number becomes the implicit parameter "name.start"."""
+        """For each state, discrete variable and memory, its start. A plain number becomes the parameter "name.start"."""
         starts = []
-        for state in self.model._states.values():
-            if state.solved or state.steady or isinstance(state.start, ca.SX):
-                starts.append(self.reduce(ca.SX(state.start)))
+        unknowns: list[Unknown] = [*self.model._states.values(), *self._held]
+        for i, state in enumerate(unknowns):
+            hidden = i >= len(self.states) + len(self.model._discretes)
+            if hidden or state.solved or state.steady or isinstance(state.start, ca.SX):
+                starts.append(self._at_the_start(self.reduce(ca.SX(state.start))))
             else:
                 fields = {key: getattr(state, key) for key in ("unit", "min", "max", "nominal")}
                 fields.update(value=state.start, free=not state.fixed, per_experiment=True)
                 starts.append(self._implicit(state.name, "start", **fields))
         return starts
 
+    def _at_the_start(self, expression: ca.SX) -> ca.SX:
+        """At the initial time no delay has begun, and no dose has been given."""
+        expression = delays.at_the_start(expression, list(self.model._delays.values()), self.reduce)
+        doses = column([self.model._inputs[name].expression for name in sorted(self.model._impulses)])
+        return ca.substitute(expression, doses, ca.SX.zeros(doses.shape)) if doses.numel() else expression
+
+    def _make_hybrid(self, parts: events.Written, starts: ca.SX) -> None:
+        """Widen x and u, so that the events and the dead times are part of the equations."""
+        model, marks = self.model, {name: mark.expression for name, mark in self.model._marks.items()}
+        in_event = marks.get(hybrid.IN_EVENT, ca.SX(0, 1))
+
+        def during_events(expression: ca.SX) -> ca.SX:
+            return ca.substitute(self._solve_for_unknowns(expression), in_event, ca.SX.ones(in_event.shape))
+
+        table, faults = events.tabulate(model, parts, during_events, self.x0, self.f, self.G)
+        for condition, message in model._requirements:
+            if depends(condition, in_event):
+                faults.append(events.Fault(during_events(condition) == 0, f"A condition fails at {{time}}: {message}"))
+        x0 = self._at_the_start(events.with_guessed_relations(table, starts))
+        first = dict(zip(mentioned(table.x), ca.vertsplit(x0), strict=False)) if len(table) else {}
+        known = len(self._meanings)
+        if model._delays:
+            expansion = delays.Expansion(self, table, self.reduce)
+            table, self.lags, self.copies = expansion.table, expansion.lags, expansion.copies
+            first |= {copy.symbol.element_hash(): first[copy.original.element_hash()] for copy in self.copies}
+            self.add_channels(expansion.channels)
+            self.substitute(_replacing(expansion.symbols, expansion.values))
+        if hybrid.END_TIME in marks:
+            self.add_channels([Channel(marks[hybrid.END_TIME], Source.END_TIME)])
+
+        amounts = rows(self.u, [j for j, is_amount in enumerate(self.impulses) if is_amount])
+        jump = _jump(table, amounts)
+        self.substitute(_replacing(amounts, ca.SX.zeros(amounts.shape)))
+        for meaning in self._meanings[known:]:
+            faults = [fault._replace(condition=meaning(fault.condition)) for fault in faults]
+        table = table.mapped(self._meanings[-1])
+        self._take_state(table, column([first[table.x[i].element_hash()] for i in range(len(table))]))
+        if self.nc < self.nx or not jump.is_zero():
+            self.events = events.Events(table, jump, faults, looks_back=not in_event.numel())
+
     def _dynamics(self) -> tuple[ca.SX, ca.SX]:
         model = self.model
         # The other unknowns stay symbols for now: a root search would seem to bring the states into G.
         noisy = [i for i in range(self._z.numel() if self._w.numel() else 0) if depends(self._solved[i], self._w)]
         z, solved = (column([part[i] for i in noisy]) for part in (self._z, self._solved))
-        drift = ca.substitute(column([model._drifts[name] for name in self.states]), z, solved)
+        drift = ca.substitute(self._drifts, z, solved)
         self.declares_diffusion = depends(drift, self._w) or any(not g.is_zero() for g in model._diffusions.values())
         own = []
         for i, name in enumerate(self.states):
@@ -198,6 +355,26 @@ class System:
         return with_level_roots(h, self._signals), S
 
 
+def _restored(model: "Model", outputs: list[str], is_scheduled: bool) -> System:
+    return model._system(outputs).scheduled if is_scheduled else model._system(outputs)
+
+
+def _replacing(symbols: ca.SX, values: ca.SX) -> Callable[[ca.SX], ca.SX]:
+    return lambda expression: ca.substitute(expression, symbols, values)
+
+
+def _jump(table: StateTable, amounts: ca.SX) -> ca.SX:
+    """What the `amounts` add to each state at once."""
+    for j in range(amounts.numel()):
+        elsewhere = ca.veccat(table.update, table.left, table.right, table.G)
+        if depends(elsewhere, amounts[j]) or not is_affine(table.drift, amounts):
+            raise ModelError(
+                f"The impulse {amounts[j]} may only be added to a derivative, alone or times a factor. "
+                "To act on its times otherwise, give them as an ordinary input."
+            )
+    return ca.densify(ca.jacobian(table.drift, amounts) @ amounts) if amounts.numel() else ca.SX.zeros(len(table))
+
+
 def _check(model: "Model") -> None:
     if bare := [name for name in model._states if name not in model._drifts]:
         raise ModelError(f"The state {listing(bare)} has no equation. Give it one with der({bare[0]}, ...).")
@@ -212,7 +389,13 @@ def _check(model: "Model") -> None:
     parts |= {f"Equation {i}": value for i, value in enumerate(model._equations, 1)}
     parts |= {f"Initial equation {i}": value for i, value in enumerate(model._initial_equations, 1)}
     parts |= {f"The condition '{message}'": condition for condition, message in model._requirements}
-    groups = model._inputs, model._parameters, model._states, model._algebraics, model._noises
+    parts |= {f"The start of '{q.name}'": ca.SX(q.start) for q in model._discretes.values()}
+    parts |= {f"The condition {r.text}": r.trigger for r in model._resets}
+    parts |= {f"The new value of '{r.target}' when {r.text}": r.value for r in model._resets}
+    parts |= {delay.name: delay.signal for delay in model._delays.values()}
+
+    groups: list[Any] = [model._inputs, model._parameters, model._states, model._algebraics, model._noises]
+    groups += [model._discretes, model._memories, model._relations, model._marks, model._delays]
     own = mentioned(column([model.time, *(q.expression for group in groups for q in group.values())]))
     if _fault(column(list(parts.values())), own):
         raise ModelError(next(f"{what} {fault}" for what, part in parts.items() if (fault := _fault(part, own))))

@@ -117,7 +117,8 @@ def _initial_values(fit: "Fit", owner: Steps) -> dict[Index, float]:
     """Of each element of an array, to stand as the start of those that have no start to estimate."""
     system, run = record_of(fit).setup.system, record_of(fit).setup.experiments[0]
     names = {parts[1]: name for name in system.variables if (parts := _split(name)) and parts[0] == owner}
-    others = run.u[0], run.data.t0, record_of(fit).solution.values[record_of(fit).setup.parameters.slots[0]]
+    p = record_of(fit).solution.values[record_of(fit).setup.parameters.slots[0]]
+    others = run.inputs(system, p)[0], run.data.t0, p
     x0 = system.function("start", [system.x0]).call([np.zeros(system.nx), *others])[0]
     values = system.function("elements", [system.variables[name] for name in names.values()]).call([x0, *others])
     return {index: float(value) for index, value in zip(names, values, strict=True) if np.isfinite(float(value))}

@@ -7,12 +7,12 @@ from typing import Any
 import casadi as ca
 
 from casgrey.errors import ModelError, last_line
-from casgrey.model.declarations import Normal, Output, Parameter, Quantity, Unknown
+from casgrey.model.declarations import Delay, Memory, Normal, Output, Parameter, Quantity, Relation, Reset, Unknown
 from casgrey.model.goal import Constraint, Goal, Point
 from casgrey.model.model import Model
 from casgrey.storage.expressions import Encoder, at, decode, plain_number
 
-_VERSION = 1
+_VERSION, _HYBRID_VERSION = 1, 2  # only a hybrid model needs the second, so that older releases open all others
 # The stored name of each group of declarations, which a Model holds under that name after an underscore.
 _GROUPS = {
     "inputs": Quantity,
@@ -23,6 +23,7 @@ _GROUPS = {
     "variables": Quantity,
     "outputs": Output,
 }
+_HYBRID_GROUPS = {"discretes": Unknown, "memories": Memory, "relations": Relation, "marks": Quantity, "delays": Delay}
 _RECORDS = {
     "prior": Normal,
     "points": Point,
@@ -30,7 +31,7 @@ _RECORDS = {
     "point_constraints": Constraint,
     "bounds": Constraint,
 }
-_TEXTS = {"name", "unit", "description", "kind", "text"}
+_TEXTS = {"name", "unit", "description", "kind", "text", "form", "target"}
 _OPTIONAL = {"steady"}  # stored only if true, so that a model without them keeps its fingerprint
 
 
@@ -72,8 +73,12 @@ def _describe(model: Model) -> dict[str, Any]:
         "requirements": model._requirements,
         "goal": model._goal,
     }
+    hybrid = {group: list(getattr(model, f"_{group}").values()) for group in _HYBRID_GROUPS}
+    hybrid |= {"resets": list(model._resets), "impulses": sorted(model._impulses)}
+    is_hybrid = any(hybrid.values())
+    parts |= hybrid if is_hybrid else {}
     return {
-        "version": _VERSION,
+        "version": _HYBRID_VERSION if is_hybrid else _VERSION,
         "name": model.name,
         "modelica_class": model._origin,
         "modelica_overruled": dict(sorted(model._overruled.items())),
@@ -88,8 +93,8 @@ def _describe(model: Model) -> dict[str, Any]:
 def from_plain(plain: Mapping[str, Any]) -> Model:
     """The inverse of `to_plain`. Anything else is a ModelError."""
     try:
-        if plain["version"] != _VERSION:
-            raise ModelError(f"The saved model has version {plain['version']!r}, not {_VERSION}. Upgrade casgrey.")
+        if (version := plain["version"]) not in (_VERSION, _HYBRID_VERSION):
+            raise ModelError(f"The saved model has version {version!r}, which is newer than this. Upgrade casgrey.")
         return _build(plain)
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError, RuntimeError) as error:
         reason = f"{error} is missing" if isinstance(error, KeyError) else last_line(error)
@@ -117,7 +122,11 @@ def _build(plain: Mapping[str, Any]) -> Model:
 
     model = Model(plain["name"])
     model.time = expression(plain["time"])
-    for group, kind in _GROUPS.items():
+    is_hybrid = plain["version"] == _HYBRID_VERSION
+    if is_hybrid:
+        model._resets = [record(Reset, fields) for fields in plain["resets"]]
+        model._impulses = {str(name) for name in plain["impulses"]}
+    for group, kind in (_GROUPS | _HYBRID_GROUPS if is_hybrid else _GROUPS).items():
         setattr(model, f"_{group}", {str(fields["name"]): record(kind, fields) for fields in plain[group]})
     model._drifts = {name: expression(item) for name, item in plain["drifts"].items()}
     model._diffusions = {name: expression(item) for name, item in plain["diffusions"].items()}

@@ -164,7 +164,7 @@ def _simulate(setup: Setup, values: np.ndarray, rng: np.random.Generator | None)
     readings = []
     for run_, p in zip(setup.experiments, values[setup.parameters.slots], strict=True):
         x = trajectory(setup.system, run_, p, rng)
-        readings.append(measure(setup.system, x, run_.u, run_.times, p, rng))
+        readings.append(measure(setup.system, x, run_, p, rng))
         if not np.isfinite(readings[-1]).all():
             raise ModelError(
                 f"The truth cannot be simulated. {checks.explain(setup.system, run_, p, x, fitting=False).message}"

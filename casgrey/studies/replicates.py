@@ -59,7 +59,7 @@ class Replicates:
         if self._factor == 1 or self.fit.method.traits.process_noise is not ProcessNoise.NONE:
             return problem.sample(self._true_values, rng)
         each = zip(problem.experiments, problem.states(values) or [], values[problem.parameters.slots], strict=True)
-        means = [measure(problem.system, x, run.u, run.times, p, None) for run, x, p in each]
+        means = [measure(problem.system, x, run, p, None) for run, x, p in each]
         return [h + np.sqrt(self._factor) * (y - h) for h, y in zip(means, problem.sample(values, rng), strict=True)]
 
     @cached_property

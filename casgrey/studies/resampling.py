@@ -19,7 +19,7 @@ class Residuals:
         s, values = problem.system, solution.values
         moments = Kernel(s.function("readings", [ca.densify(s.h), ca.densify(s.S)]))
         runs = zip(problem.experiments, problem.states(values) or [], values[problem.parameters.slots], strict=True)
-        parts = [moments(len(x), x, run.u, run.times[:, None], p) for run, x, p in runs]
+        parts = [moments(len(x), x, run.inputs(s, p), run.times[:, None], p) for run, x, p in runs]
         self._h, S = (np.concatenate(part) for part in zip(*parts, strict=True))  # (n, ny) and (n, ny ny)
         self._seen = seen = np.concatenate(problem.seen)
         self._edges = np.cumsum([len(run.times) for run in problem.experiments])[:-1]

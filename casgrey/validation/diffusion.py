@@ -114,7 +114,9 @@ def _knobs(setup: Setup, values: np.ndarray, silent: np.ndarray) -> dict[str, np
         mask[table.slots[:, shaping]] = True
         point = np.where(mask, silent, np.where(table.kinds == "diffusion", 0, np.nan_to_num(values)))[slots]
         first = setup.experiments[0]
-        rest = s.function("diffusion", [s.G[i, :]])(np.zeros(s.nx), first.u.mean(axis=0), first.times.mean(), point)
+        rest = s.function("diffusion", [s.G[i, :]])(
+            np.zeros(s.nx), first.inputs(s, point).mean(axis=0), first.times.mean(), point
+        )
         if mask.any() and (np.abs(rest.full()) < 1e-20).all():
             knobs[name] = mask
     return knobs

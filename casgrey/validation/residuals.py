@@ -174,7 +174,7 @@ class Residuals:
             if np.ptp(self.u[:, j]):
                 lagged = delayed(self.u[:, j], range(4))[seen]
                 yield name, lagged, lagged[:, 0 if depends(s.h[i], s.u[j]) else 1]
-        for name, series in [*zip(s.states, self.x[seen].T, strict=True), ("time", self.t[seen])]:
+        for name, series in [*zip(s.states, self.x[seen].T, strict=False), ("time", self.t[seen])]:
             if np.ptp(series) > 1e-9 * np.abs(series).max():
                 yield name, series[:, None], series
 

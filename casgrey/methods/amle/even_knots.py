@@ -12,8 +12,7 @@ from scipy import linalg, sparse
 from scipy.interpolate import BSpline
 
 from casgrey.dynamics.experiment import Experiment
-from casgrey.dynamics.grid import Grid
-from casgrey.dynamics.mesh import Mesh
+from casgrey.dynamics.mesh import Mesh, uncut
 from casgrey.estimation import descent
 from casgrey.estimation.method import Method
 from casgrey.estimation.setup import Setup
@@ -52,7 +51,7 @@ class _Basis:
         edges = np.linspace(old.t[0], old.t[-1], count)
         knots, grid = (
             np.pad(edges, 3, "edge"),
-            Grid(run.times, run.u, old.hold, old.t[0], breaks=np.union1d(edges, old.t)),
+            old.cut(np.union1d(uncut(old), np.round(np.interp(edges, old.t, uncut(old)), 9))),
         )
         roots, weights = np.polynomial.legendre.leggauss(4)
         u, t = grid.inside((roots + 1) / 2)

@@ -6,7 +6,7 @@ import numpy as np
 
 from casgrey.dynamics.mesh import Mesh
 from casgrey.errors import ModelError
-from casgrey.estimation.method import Method, ProcessNoise, Traits, setting
+from casgrey.estimation.method import Method, ProcessNoise, Traits, setting, without_events
 from casgrey.estimation.setup import Setup
 from casgrey.methods.collocation.problem import SIMULTANEOUS, CollocationProblem
 from casgrey.model.system import System
@@ -23,6 +23,11 @@ class _Collocation(Method):
             if value is not None and not (isinstance(value, int | np.integer) and 1 <= value <= most):
                 raise ModelError(f"{name} must be a whole number from 1 to {most}, not {value!r}.")
             object.__setattr__(self, name, value and int(value))
+
+    def _form(self, system: System) -> System:
+        if self.degree in (None, 3) or system.events is None:
+            return system
+        return without_events(system, f"{type(self).__name__} of degree {self.degree}", "Leave out degree=.")
 
     def problem(self, setup: Setup, values: np.ndarray, mesh: Mesh | None = None) -> CollocationProblem:
         mesh = mesh or Mesh(steps=self.elements or 1)
@@ -44,7 +49,9 @@ class OE(_Collocation):
     `elements`: per sample interval; unless given, as many as the fit needs. With `degree=1`, 1 is implicit Euler.
     """
 
-    traits = Traits(likelihood=True, process_noise=ProcessNoise.NONE, ignored_roles=("diffusion", "variance", "noise"))
+    traits = Traits(
+        likelihood=True, process_noise=ProcessNoise.NONE, ignored_roles=("diffusion", "variance", "noise"), events=True
+    )
 
     def _concentrated(self, system: System) -> int:
         return 1
@@ -58,4 +65,4 @@ class ML(_Collocation):
     `elements`: per sample interval; unless given, as many as the fit needs. With `degree=1`, 1 is implicit Euler.
     """
 
-    traits = Traits(likelihood=True, process_noise=ProcessNoise.NONE, ignored_roles=("diffusion",))
+    traits = Traits(likelihood=True, process_noise=ProcessNoise.NONE, ignored_roles=("diffusion",), events=True)

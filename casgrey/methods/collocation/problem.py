@@ -13,11 +13,14 @@ import casadi as ca
 import numpy as np
 
 from casgrey import progress
+from casgrey.dynamics.events.trajectories import EventTrajectories, LocatedTrajectories
+from casgrey.dynamics.experiment import Experiment
+from casgrey.dynamics.local_error import DEGREE
 from casgrey.dynamics.mesh import Mesh
 from casgrey.dynamics.readings import errors, measure
 from casgrey.dynamics.simulation import trajectory
 from casgrey.dynamics.trajectories import Trajectories
-from casgrey.estimation import descent
+from casgrey.estimation import descent, horizons
 from casgrey.estimation.method import Method
 from casgrey.estimation.objective import Objective
 from casgrey.estimation.predictor import Predictor, SimulationPredictor
@@ -62,15 +65,21 @@ class CollocationProblem(Problem):
         """The mesh is `adjustable` unless the user set it. If so and `adaptive`, it follows the local errors."""
         super().__init__(method, setup, values, mesh)
         self.adjustable, self.degree, self.weighted = adjustable, degree, method.traits.uses_variances
-        self.trajectories = [
-            Trajectories(self.system, run, mesh, degree, even=adjustable, adaptive=adjustable and adaptive)
-            for run in self.experiments
-        ]
+        self.trajectories = [self._solver(run, adjustable and adaptive) for run in self.experiments]
         if not self.system.linear and self.rows < _SMALL:
             self.patience = 20  # a nonlinear simulation can be so rugged in the parameters that descending it is futile
         self._moves = np.array([role == "mean" for role in self.system.roles], dtype=bool)
         self._linearised: LastResult[_Linearised] = LastResult()
         self._across_jumps: np.ndarray | None = None  # the typical sizes, once derivatives are taken as in `jumps`
+
+    def _solver(self, run: Experiment, adaptive: bool) -> "Trajectories | EventTrajectories | LocatedTrajectories":
+        s = self.system
+        if s.events is not None:
+            return EventTrajectories(s, run, self.mesh)
+        by_mesh = Trajectories(s, run, self.mesh, self.degree, even=self.adjustable, adaptive=adaptive)
+        if not adaptive or self.degree != DEGREE or s.located is None:
+            return by_mesh
+        return LocatedTrajectories(EventTrajectories(s.located, run, self.mesh), by_mesh)
 
     @property
     def doublings(self) -> int:  # type: ignore[override]
@@ -141,7 +150,12 @@ class CollocationProblem(Problem):
         kernel = self.system.built(("errors", self.weighted), lambda: Kernel(errors(self.system, self.weighted)))
         parts = []
         for run, seen, x, p in zip(self.experiments, self.seen, states, values[self.parameters.slots], strict=True):
-            parts.append([part[seen] for part in kernel(len(x), x, run.u, run.times[:, None], p, run.y, self.floor)])
+            parts.append(
+                [
+                    part[seen]
+                    for part in kernel(len(x), x, run.inputs(self.system, p), run.times[:, None], p, run.y, self.floor)
+                ]
+            )
         e, d = np.concatenate(parts, axis=1)
         return e, d
 
@@ -193,7 +207,7 @@ class CollocationProblem(Problem):
         for k, (run, slots) in enumerate(zip(self.experiments, self.parameters.slots, strict=True)):
             p, varied = values[slots], np.flatnonzero(free[slots] & self._moves)
             path = self.trajectories[k](p, varied)
-            derivatives = kernel(len(run.y), path.x, run.u, run.times[:, None], p, run.y, self.floor)[0]
+            derivatives = kernel(len(run.y), path.x, run.inputs(s, p), run.times[:, None], p, run.y, self.floor)[0]
             J = np.zeros((free.sum(), 2, len(run.y), s.ny))
             for derivative, (row, column) in zip(derivatives.T, entries, strict=True):
                 kind, output = divmod(row, s.ny)  # of the error, or of its variance
@@ -231,7 +245,7 @@ class CollocationProblem(Problem):
 
     def sample(self, values: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
         each = zip(self.experiments, self.states(values), values[self.parameters.slots], strict=True)
-        readings = [measure(self.system, x, run.u, run.times, p, rng if self.weighted else None) for run, x, p in each]
+        readings = [measure(self.system, x, run, p, rng if self.weighted else None) for run, x, p in each]
         if self.weighted:
             return readings
         std = np.sqrt(self.innovations(values)[1][0])
@@ -256,7 +270,8 @@ class CollocationProblem(Problem):
 
     def descend_by_ipopt(self, start: Solution, tolerance: float, limit: int) -> Solution:
         # The program has no derivative in the time of a switch, nor along a jump.
-        if not self.system.nx or (self.timing & start.free).any() or self._sliding or not self.smooth:
+        on_a_mesh = all(isinstance(one, Trajectories) for one in self.trajectories)
+        if not self.system.nx or (self.timing & start.free).any() or self._sliding or not (self.smooth and on_a_mesh):
             return super().descend_by_ipopt(start, tolerance, limit)
         return descent.by_program(self, start, tolerance, limit, self._solve_from_simulation)
 
@@ -267,12 +282,17 @@ class CollocationProblem(Problem):
         pieces = []
         for k, p in enumerate(start.values[self.parameters.slots]):
             one = self.trajectories[k]
+            assert isinstance(one, Trajectories)
             pieces.append(Piece(k, one.grid(p), np.vstack([one.initial(p), *one(p).stages])))
         program = Transcription(self, Objective(self, start), pieces, self._form(), limit)
         optimum = program.solve(variance=None if self.weighted else self.innovations(start.values)[1][0])
         return program.values(optimum), optimum.iterations
 
     def restarts(self, start: Solution) -> Iterator[tuple[np.ndarray, str]]:
+        if self.system.events is not None:
+            progress.note("Fitting ever longer stretches of the data")
+            yield horizons.grown(self, start), ""
+            return
         even = self._evenly_cut(start.values)
         if not self.system.nx or even.size * self.degree * self.system.nx**2 > _LARGEST_PROGRAM:
             return

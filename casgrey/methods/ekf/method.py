@@ -15,6 +15,7 @@ from casgrey.estimation.method import Method, ProcessNoise, Traits, setting
 from casgrey.estimation.setup import Setup
 from casgrey.methods.ekf.problem import FilterProblem
 from casgrey.model.declarations import number
+from casgrey.model.system import System
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class FilterMethod(Method):
             object.__setattr__(self, "initial_covariance", _frozen(self.initial_covariance))
 
     def problem(self, setup: Setup, values: np.ndarray, mesh: Mesh | None = None) -> FilterProblem:
-        covariance = self._covariance(setup.system.states)
+        covariance = _for_whole_state(setup.system, self._covariance(setup.system.states))
         settings = Settings(self._approximation, self.huber, covariance, self.initial_scale)
         return FilterProblem(self, setup, values, mesh or Mesh(), settings)
 
@@ -75,7 +76,7 @@ class EKF(FilterMethod):
         initial_scale: without `initial_covariance`, it is this times the process noise of the first interval.
     """
 
-    traits = Traits(likelihood=True, process_noise=ProcessNoise.MODELLED)
+    traits = Traits(events=True, likelihood=True, process_noise=ProcessNoise.MODELLED)
     _approximation = LINEARISED
 
 
@@ -91,6 +92,18 @@ def _split(covariance: Any) -> tuple[list[str], np.ndarray]:
     ):
         return [name for name, _ in covariance], np.array([row for _, row in covariance], dtype=float)
     return [], np.asarray(covariance, dtype=float)
+
+
+def _for_whole_state(system: System, P: np.ndarray | None) -> np.ndarray | None:
+    """The covariance of the declared states, with their delayed copies. What only events change is certain."""
+    if P is None or system.nx == len(P):
+        return P
+    places = {system.x[i].element_hash(): i for i in range(system.nx)}
+    spread = np.eye(system.nx, len(P))
+    for copy in system.copies:
+        if (original := places.get(copy.original.element_hash(), system.nx)) < len(P):
+            spread[places[copy.symbol.element_hash()], original] = 1
+    return spread @ P @ spread.T
 
 
 def _frozen(covariance: Any) -> Any:

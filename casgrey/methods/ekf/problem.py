@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from casgrey.dynamics.delayed_noise import refuse_noise_at_two_lags
 from casgrey.dynamics.filter_runs import FilterRuns
 from casgrey.dynamics.kalman import Pass, Settings
 from casgrey.dynamics.mesh import Mesh
@@ -31,6 +32,8 @@ class FilterProblem(Problem):
     def __init__(self, method: Method, setup: Setup, values: np.ndarray, mesh: Mesh, settings: Settings) -> None:
         super().__init__(method, setup, values, mesh)
         self.settings = settings
+        for p in values[self.parameters.slots]:
+            refuse_noise_at_two_lags(self.system, p)
         self.diffuse_start = (settings.covariance is not None or settings.scale > 1) and self.system.nx > 0
         self.runs = [FilterRuns(self.system, experiment, mesh, settings) for experiment in self.experiments]
         self._samplers: LastResult[list[Sampler]] = LastResult()
@@ -109,7 +112,7 @@ class FilterProblem(Problem):
         readings = []
         for k, (experiment, p) in enumerate(pairs):
             x = samplers[k](p, self._initial_moments(k, p), rng)
-            readings.append(measure(self.system, x, experiment.u, experiment.times, p, rng))
+            readings.append(measure(self.system, x, experiment, p, rng))
         return readings
 
     def _initial_moments(self, k: int, p: np.ndarray) -> np.ndarray:

@@ -25,6 +25,10 @@ def check_linear(system: System) -> np.ndarray:
     Returns the indices of the parameters that must stay zero for that, such as a library's temperature coefficients.
     """
     s = system
+    if s.copies:
+        raise ModelError(
+            f"PEM takes the dead time of an input, but {s.lags[s.copies[0].lag].name} delays a state. {_REMEDY}"
+        )
 
     def without(indices: list[int]) -> ca.SX:
         return ca.substitute(ca.vertcat(s.f, s.h), column([s.p[i] for i in indices]), ca.SX.zeros(len(indices)))
@@ -66,6 +70,7 @@ def _refuse(s: System, both: ca.SX) -> None:
                 f"PEM needs a linear model, but {what} is nonlinear in {listing(states)}{through}. {_REMEDY}"
             )
     drivers = {**{f"the input {name}": s.u[i] for i, name in enumerate(s.inputs)}, "time": s.t}
+    drivers["its events"] = column([channel.symbol for channel in s.channels])
     for what, part, _ in parts:
         for i, state in enumerate(s.states):
             if causes := [name for name, symbol in drivers.items() if depends(ca.jacobian(part, s.x[i]), symbol)]:

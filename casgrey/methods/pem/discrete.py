@@ -61,9 +61,9 @@ def drive_degree(system: System, hold: str) -> int:
     """Between samples, b is constant (0), a straight line (1) or a curve (2)."""
     if depends(system.f, system.t):
         return 2
-    if hold == "zero" or not depends(system.f, system.u):
+    if hold == "zero" or not depends(system.f, system.ramping):
         return 0
-    return 1 if is_affine(system.f, system.u) else 2
+    return 1 if is_affine(system.f, system.ramping) else 2
 
 
 class Sampled:

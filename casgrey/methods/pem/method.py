@@ -88,8 +88,11 @@ class Record:
         self.rows, self.slots, ticks = clock.ticks, problem.parameters.slots[k], np.arange(clock.ticks[-1] + 1)
         times = run.times[0] + clock.step * ticks
         u = run.u[np.searchsorted(self.rows, ticks, "right") - 1]
-        for i in range(problem.system.nu if run.data.hold == "linear" else 0):
-            u[:, i] = np.interp(ticks, self.rows, run.u[:, i])
+        for i in range(u.shape[1]):
+            if problem.system.impulses[i]:
+                u[:, i] *= np.isin(ticks, self.rows)
+            elif run.data.hold == "linear":
+                u[:, i] = np.interp(ticks, self.rows, run.u[:, i])
         self.steps, self._system, self._step = steps, problem.system, clock.step
         self._grid = BaseGrid(problem.system, replace(run, times=times, u=u), steps, even=steps > 1)
         self._sampled: Sampled | None = None

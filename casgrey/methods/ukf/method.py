@@ -20,5 +20,5 @@ class UKF(FilterMethod):
         initial_scale: as for the EKF.
     """
 
-    traits = Traits(likelihood=True, process_noise=ProcessNoise.MODELLED, compared_by_default=False)
+    traits = Traits(events=True, likelihood=True, process_noise=ProcessNoise.MODELLED, compared_by_default=False)
     _approximation = SigmaPoints()
