@@ -125,9 +125,7 @@ class NumberReader:
             except TypeError:  # cells such as lists
                 codes, cells = pd.factorize(column.map(str))
             cells = list(np.asarray(cells, dtype=object))
-            numbers = {
-                i: float(c) for i, c in enumerate(cells) if isinstance(c, int | float | np.integer | np.floating)
-            }
+            numbers = {i: float(cell) for i, cell in enumerate(cells) if _is_number(cell)}
             self._cache[name] = _Texts(
                 codes, ["" if i in numbers else clean(str(c)) for i, c in enumerate(cells)], numbers
             )
@@ -203,3 +201,8 @@ def _without_common_unit(texts: list[str]) -> list[str]:
         if len(bare) == len(texts) and all(is_number(text) for text in bare if text):
             return bare
     return texts
+
+
+def _is_number(cell: object) -> bool:
+    """Python's integers have no limit, and one beyond the floats counts as text."""
+    return isinstance(cell, float | np.integer | np.floating) or (isinstance(cell, int) and cell.bit_length() < 1024)

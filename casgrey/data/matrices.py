@@ -11,12 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from casgrey.data import arrays, labels
+from casgrey.data import arrays, labels, matlab_tags
 from casgrey.data.containers import too_large
 from casgrey.data.raw import RawTable, Source, excerpt, given_names, named_columns
 from casgrey.errors import DataError, last_line, suggestion
 
-_COMPRESSED = 15  # the type of a compressed variable
 _PACKED_BLOCK = 2**14  # bytes, which unpack to 17 MB at most
 _DECLARATION = re.compile(r"\s*(char|int|float|double)\s+([\w.]+)\s*\(\s*(\d+)\s*,\s*(\d+)\s*\)\s*(?:#(.*))?")
 
@@ -71,13 +70,9 @@ def _affordable(raw: bytes, only: str | None, limit: int) -> tuple[list[str] | N
 
     if not raw.startswith(b"MATLAB"):  # version 4 has no compression
         return None, []
-    sizes, at, order = [], 128, "little" if raw[126:128] == b"IM" else "big"
-    while at + 8 <= len(raw):
-        kind, length = (int.from_bytes(raw[k : k + 4], order) for k in (at, at + 4))  # type: ignore[arg-type]
-        sizes.append(
-            _unpacked_size(memoryview(raw)[at + 8 : at + 8 + length], limit) if kind == _COMPRESSED else length
-        )
-        at += 8 + length
+    order = matlab_tags.byte_order(raw)
+    stored = list(matlab_tags.elements(memoryview(raw)[matlab_tags.HEADER :], order))
+    sizes = [_unpacked_size(part, limit) if kind == matlab_tags.COMPRESSED else len(part) for kind, part in stored]
     listed = whosmat(io.BytesIO(raw))
     if only not in [name for name, _, _ in listed]:
         only = None
@@ -91,6 +86,9 @@ def _affordable(raw: bytes, only: str | None, limit: int) -> tuple[list[str] | N
         if only in (None, name):
             room -= size
             (wanted if room >= 0 else oversized).append(name)
+    for element, (name, _, _) in zip(stored, listed, strict=False):
+        if name in wanted:
+            matlab_tags.check(*element, order)
     return wanted, oversized
 
 

@@ -198,6 +198,11 @@ class Data:
         for part in parts:
             scale, shift = (1.0, 0.0) if part is self else self._placing(part)
             own = _snapped(scale * part.frame.index.to_numpy() + shift, times)
+            if not (np.diff(own) > 0).all():
+                raise DataError(
+                    f"The times of {part._source} run from {own[0]:g} to {own[-1]:g}, and some of them cannot be told "
+                    "apart on one axis with the other times. Correct the time that is far off."
+                )
             times = np.union1d(times, own)
             if part.t0 < part.frame.index[0]:
                 t0 = min(t0, scale * part.t0 + shift)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from casgrey.estimation.objective import Objective
 from casgrey.estimation.probing import ROUGH, probe
 from casgrey.estimation.solution import Solution
-from casgrey.numerics import ipopt_descent, scoring, trust_region
+from casgrey.numerics import ipopt_descent, polling, scoring, trust_region
 
 if TYPE_CHECKING:
     from casgrey.estimation.problem import Problem
@@ -20,6 +21,8 @@ _ROUNDS = 12  # of a descent and a probe. Each settles at least one parameter, a
 _STAGE = 30  # iterations, besides some for each parameter, after which the coordinates are renewed
 _CREEPING = 0.02  # in log L. A whole later stage that gains less ends the descent: no test could see the difference.
 _CHECK = 3  # iterations, to see that a descent which was creeping still is
+_STALLS = 5  # at a kink, in one descent
+_WORTH_FINISHING = 10.0  # in log L: a descent that stalls further above its rival is left there
 _PROGRAMS = 4  # solved in a row, each on the mesh that suits the optimum of the one before
 _PROGRAM_TOLERANCE = 1e-6  # in log L: about what a program's own tolerance leaves
 
@@ -54,8 +57,37 @@ def descend(problem: "Problem", start: Solution, tolerance: float, limit: int) -
     if not surface.free.any():
         value = surface.accurate_value(surface.z)
         return replace(start, objective=value, converged=bool(np.isfinite(value)))
-    if problem.setup.options.solver == "ipopt":
-        return problem.descend_by_ipopt(start, tolerance, limit)
+    by_ipopt = problem.setup.options.solver == "ipopt"
+    descent = problem.descend_by_ipopt if by_ipopt else partial(_by_scoring, problem)
+    reached = descent(start, tolerance, limit)
+    for _ in range(_STALLS if problem.has_kinks(start.free) else 0):
+        left = limit - (reached.iterations - start.iterations)
+        if reached.converged or left <= 0 or not reached.objective < problem.rival + _WORTH_FINISHING:
+            break
+        before, reached = reached, _along_kink(problem, reached, tolerance, left)
+        if before.objective - reached.objective < ROUGH:
+            return replace(reached, converged=True)
+        reached = descent(replace(reached, curvature=None), tolerance, left)
+    return reached
+
+
+def _along_kink(problem: "Problem", stalled: Solution, tolerance: float, limit: int) -> Solution:
+    """The best point near one at which an event meets a reading. There, no step along the gradient gains anything.
+
+    If a parameter sets that event's time, the criterion is smooth in all the others.
+    """
+    others = stalled.free & ~problem.timing & ~problem.clocks_events
+    found = stalled
+    if (others != stalled.free).any() and _moving(problem, replace(stalled, free=others)).free.any():
+        found = _by_scoring(problem, replace(stalled, free=others, curvature=None), tolerance, limit)
+    surface = _moving(problem, replace(found, free=stalled.free))
+    H = surface.information(surface.z)
+    z, value = polling.poll(surface, surface.z, H)
+    return replace(surface.solution(z, value, H), free=stalled.free, converged=False)
+
+
+def _by_scoring(problem: "Problem", start: Solution, tolerance: float, limit: int) -> Solution:
+    surface = _moving(problem, start)
     solver = start.solver if "scoring" in start.solver else f"{start.solver}+scoring".lstrip("+")
     stage, straight = (_CHECK, True) if start.creeping else (_STAGE + 2 * len(surface.z), False)
     while True:

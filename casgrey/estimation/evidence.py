@@ -21,6 +21,7 @@ _ROUNDING, _DISCRETISATION = 1e4, 1e7
 # autocorrelated too, and the second in any case.
 _POOR, _VERY_POOR = 0.05, 0.5
 _NO_BETTER = 0.5  # of the mean squared change between readings: a predictor that does no better has learned little
+_FEW = 4  # readings for each free parameter. With fewer, a wrong optimum can follow them closely too.
 _EXCESS = 3.0  # times the variance that the model declares
 
 
@@ -69,6 +70,8 @@ def of_local_optimum(problem: Problem, solution: Solution) -> str | None:
     lost = surface.positive & (roles != "diffusion") & (probing.information(surface, solution) < 1)
     if solution.curvature is not None and lost.any():
         return f"{listing(np.array(problem.parameters.named(solution.free))[lost].tolist(), 3)} has lost its effect"
+    if not problem.system.linear and problem.nobs < _FEW * solution.free.sum():
+        return "the readings are too few to show a poor fit"
     return of_poor_fit(problem, found)
 
 

@@ -131,7 +131,9 @@ class Objective:
     def jacobian(self, z: np.ndarray, central: bool = False) -> np.ndarray:
         """J such that J'J is the information in z: the problem's rows, and below them the priors'."""
         derivative, values = self.derivative(z), self.values(z)
-        steps = derivative * self._steps(z, _CENTRAL if central else _ONE_SIDED)
+        # A wide difference would cross kinks for some parameters and not for others, which looks like information.
+        wide = central and not self.problem.has_kinks(self.free)
+        steps = derivative * self._steps(z, _CENTRAL if wide else _ONE_SIDED)
         J = self.problem.jacobian(values, self.free, steps, central)
         if self._timing.any():
             moved = differences.jacobian(

@@ -114,7 +114,12 @@ def _noise_in_floors(problem: Problem, values: np.ndarray) -> float:
 
 def _compare(problem: Problem, finer: Problem, solution: Solution) -> _Discrepancy:
     known = np.zeros(len(solution.free), dtype=bool)
-    if solution.curvature is not None and finer.stationary and not solution.creeping:
+    if (
+        solution.curvature is not None
+        and finer.stationary
+        and not solution.creeping
+        and not problem.has_kinks(solution.free)
+    ):
         known = np.isfinite(solution.curvature.diagonal())
     coarse, fine = (Objective(one, solution).holding(~known[solution.free]) for one in (problem, finer))
     if not fine.free.any():

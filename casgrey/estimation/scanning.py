@@ -22,28 +22,39 @@ _NEARBY = np.array([-2, -1.5, -1, -0.5, 0.5, 1, 1.5, 2])  # samples either side.
 _KEPT = 3  # of the candidates, to descend from
 
 
-def dead_time_parameters(problem: Problem, free: np.ndarray) -> list[int]:
-    s, found = problem.system, np.zeros(len(free), dtype=bool)
+def always_scanned(problem: Problem, free: np.ndarray) -> list[int]:
+    """The free parameters that set a dead time, or the time of one of a hybrid model's events."""
+    is_hybrid = (problem.system.schedule or problem.system).events is not None
+    return np.flatnonzero(free & (_dead_times(problem) | (problem.clocks_events & is_hybrid))).tolist()
+
+
+def starts(problem: Problem, start: Solution, i: int) -> Iterator[np.ndarray]:
+    """Values in which parameter i is at the best of its candidates."""
+    candidates = _for_dead_time if _dead_times(problem)[i] else _for_event_time
+    count = int(np.clip(_WORK / problem.rows, _FEWEST, _MOST))
+    return _best(problem, start, i, candidates(problem, start.values, i, count))
+
+
+def _dead_times(problem: Problem) -> np.ndarray:
+    s, found = problem.system, np.zeros(len(problem.parameters), dtype=bool)
     lags = column([lag.time for lag in s.lags])
     found[problem.parameters.slots[:, [j for j in range(s.np if s.lags else 0) if depends(lags, s.p[j])]]] = True
-    return np.flatnonzero(found & free).tolist()
+    return found
 
 
-def dead_time_starts(problem: Problem, start: Solution, i: int) -> Iterator[np.ndarray]:
-    """Values in which parameter i, which sets a dead time, is at the best of its candidates."""
+def _for_dead_time(problem: Problem, values: np.ndarray, i: int, count: int) -> np.ndarray:
     interval = problem.duration * len(problem.experiments) / max(problem.rows - len(problem.experiments), 1)
-    count = int(np.clip(_WORK / problem.rows, _FEWEST, _MOST))
     # Half a sample apart at first, and then ever wider: a long dead time mostly comes with a slow response.
     near = interval * (0.25 + np.arange(count // 3) / 2)
     far = np.geomspace(near[-1] + interval, max(_LONGEST * problem.duration, near[-1] + interval), count - len(near))
     wanted = np.concatenate([near, far])
-    present, setting = _dead_time(problem, start.values, i)
+    present, setting = _dead_time(problem, values, i)
     table = problem.parameters
     lags = np.concatenate([wanted[wanted <= _LONGEST * problem.duration], present + interval * _NEARBY])
     candidates = np.array([setting(lag) for lag in lags[lags > 0]])
     if np.isfinite(table.upper[i] - table.lower[i]):
         candidates = np.append(candidates, np.linspace(table.lower[i], table.upper[i], _FEWEST + 2)[1:-1])
-    return _best(problem, start, i, candidates)
+    return candidates
 
 
 def _dead_time(problem: Problem, values: np.ndarray, i: int) -> tuple[float, Callable[[float], float]]:
@@ -62,14 +73,13 @@ def _dead_time(problem: Problem, values: np.ndarray, i: int) -> tuple[float, Cal
     return first, lambda lag: values[i] * (lag / first) ** (1 / power)
 
 
-def event_time_starts(problem: Problem, start: Solution) -> Iterator[np.ndarray]:
-    """For each free parameter that says when something happens: values with it at its best places in the record."""
+def _for_event_time(problem: Problem, values: np.ndarray, i: int, count: int) -> np.ndarray:
+    """Evenly through the record, and next to the samples either side."""
     first, last = min(run.data.t0 for run in problem.experiments), max(run.times[-1] for run in problem.experiments)
-    count = int(np.clip(_WORK / problem.rows, _FEWEST, _MOST)) // 2
-    for i in np.flatnonzero(problem.clocks_events & start.free).tolist():
-        table = problem.parameters
-        low, high = max(first, table.lower[i]), min(last, table.upper[i])
-        yield from _best(problem, start, i, low + (high - low) * (np.arange(count) + 0.382) / count)
+    low, high = max(first, problem.parameters.lower[i]), min(last, problem.parameters.upper[i])
+    nearby = values[i] + _NEARBY * problem.duration * len(problem.experiments) / problem.rows
+    off_the_samples = 0.382
+    return np.append(low + (high - low) * (np.arange(count // 2) + off_the_samples) / (count // 2), nearby)
 
 
 def _best(problem: Problem, start: Solution, i: int, candidates: np.ndarray) -> Iterator[np.ndarray]:

@@ -38,7 +38,7 @@ def explore(problem: Problem, start: Solution) -> Solution:
     best, paused = _first_descent(problem, start)
     if options.max_iterations is not None and best.iterations >= problem.limit:
         return best  # the user's own cap is no evidence of anything
-    best = _over_dead_times(problem, start, best)
+    best = _scanned(problem, start, best)
     reason = evidence.of_local_optimum(problem, best)
     if reason is None:
         return best
@@ -85,14 +85,14 @@ def _first_descent(problem: Problem, start: Solution) -> tuple[Solution, np.ndar
     return replace(resumed, iterations=best.iterations + resumed.iterations), None
 
 
-def _over_dead_times(problem: Problem, start: Solution, best: Solution) -> Solution:
-    """`best`, or a better optimum at other dead times. They are scanned from the start, and from each better optimum."""
-    scanned, origin, iterations = scanning.dead_time_parameters(problem, start.free), start, best.iterations
+def _scanned(problem: Problem, start: Solution, best: Solution) -> Solution:
+    """`best`, or a better optimum at other dead times or times of events. Each better one is scanned from in turn."""
+    scanned, origin, iterations = scanning.always_scanned(problem, start.free), start, best.iterations
     for remaining in range(_SCANS if scanned else 0, 0, -1):
         before = best
         for i in scanned:
-            progress.note(f"Scanning the dead time {problem.parameters.names[i]}")
-            for values in scanning.dead_time_starts(problem, origin, i):
+            progress.note(f"Scanning {problem.parameters.names[i]}")
+            for values in scanning.starts(problem, origin, i):
                 with problem.effort(rival=best.objective):
                     other = attempt(problem, start, values)
                 best, iterations = better(best, other), iterations + other.iterations
@@ -132,7 +132,8 @@ def other_starts(
     problem: Problem, start: Solution, paused: np.ndarray | None = None
 ) -> Iterator[tuple[np.ndarray, str]]:
     """Values to start from, each with the solver that found it, if any: the method's own first, then random ones."""
-    yield from _marked(scanning.event_time_starts(problem, start))
+    for i in np.flatnonzero(problem.clocks_events & start.free).tolist():
+        yield from _marked(scanning.starts(problem, start, i))
     yield from problem.restarts(start)
     if paused is not None:
         yield paused, ""

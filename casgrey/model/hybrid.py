@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 import casadi as ca
 
 from casgrey.errors import ModelError
-from casgrey.model.declarations import Delay, Memory, Quantity, Reset, expression
+from casgrey.model.declarations import Delay, Memory, Reset, expression
 from casgrey.model.graph import column, in_words, mentioned, rewritten
 
 if TYPE_CHECKING:
@@ -83,23 +83,20 @@ def delayed(model: "Model", signal: Any, dead_time: Any) -> ca.SX:
         raise ModelError(f"The dead time of {name} is negative, or not finite. The present cannot follow the future.")
     if lag.is_zero():
         return signal
-    key = _unused(name, model._delays)
+    key = unused(name, model._delays)
     model._delays[key] = Delay(key, ca.SX.sym(name), signal=signal, lag=lag)
     return model._delays[key].expression
 
 
 def remember(model: "Model", name: str, start: Any, follows: Any, **fields: Any) -> ca.SX:
     """A new memory. Its `name` is for messages, and need not be unique."""
-    key = _unused(name, model._memories)
+    key = unused(name, model._memories)
     model._memories[key] = Memory(key, ca.SX.sym(name), start=start, fixed=True, follows=follows, **fields)
     return model._memories[key].expression
 
 
-def mark(model: "Model", name: str) -> ca.SX:
-    return model._marks.setdefault(name, Quantity(name, ca.SX.sym(name))).expression
-
-
-def _unused(name: str, taken: Mapping[str, Any]) -> str:
+def unused(name: str, taken: Mapping[str, Any]) -> str:
+    """A key like `name` that is not yet `taken`."""
     return name if name not in taken else f"{name} #{len(taken) + 1}"
 
 

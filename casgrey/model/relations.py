@@ -51,7 +51,7 @@ def held(expressions: ca.SX, varying: ca.SX, states: ca.SX) -> tuple[ca.SX, list
             ca.OP_SIGN: lambda: relation("<", zero, a) - relation("<", a, zero),
             ca.OP_FLOOR: lambda: floor(a),
             ca.OP_CEIL: lambda: -floor(-a),
-            ca.OP_FMOD: lambda: a - b * (floor(a / b) + relation("<", a / b, zero)),
+            ca.OP_FMOD: lambda: a - b * (ca.fmax(floor(a / b), 0) - ca.fmax(floor(-a / b), 0)),
             ca.OP_REMAINDER: lambda: a - b * floor(a / b + 0.5),
         }
         if node.op() not in replacements or node.element_hash() in protecting:

@@ -1,4 +1,4 @@
-"""The stand-ins for the standard library's tables and periodic sources, in a skeleton of that library."""
+"""The stand-ins for the standard library's tables, in a skeleton of that library."""
 
 import numpy as np
 import pytest
@@ -14,14 +14,12 @@ package Modelica package Blocks
   end Types;
   package Interfaces
     partial block SignalSource parameter Real offset = 0, startTime = 0; output Real y; end SignalSource;
-    partial block partialBooleanSource output Boolean y; end partialBooleanSource;
     partial block MO parameter Integer nout; output Real y[nout]; end MO;
     partial block SIMO extends MO; input Real u; end SIMO;
     partial block MIMOs parameter Integer n; input Real u[n]; output Real y[n]; end MIMOs;
   end Interfaces;
   package Sources
-    block Pulse end Pulse; block BooleanPulse end BooleanPulse; block SawTooth end SawTooth;
-    block Trapezoid end Trapezoid; block TimeTable end TimeTable; block CombiTimeTable end CombiTimeTable;
+    block TimeTable end TimeTable; block CombiTimeTable end CombiTimeTable;
   end Sources;
   package Tables block CombiTable1D end CombiTable1D; block CombiTable1Ds end CombiTable1Ds; end Tables;
 end Blocks; end Modelica;
@@ -33,24 +31,6 @@ T = np.arange(0.125, 8, 0.25)
 @pytest.fixture(autouse=True)
 def skeleton(tmp_path):
     (tmp_path / "Modelica.mo").write_text(SKELETON)
-
-
-def test_periodic_sources(run):
-    frame = run(
-        IMPORTS
-        + """
-        Pulse pulse(amplitude=3, width=25, period=2, nperiod=2, offset=1, startTime=1);
-        BooleanPulse on(period=2); SawTooth saw(period=2, amplitude=4);
-        Trapezoid trapezoid(rising=1, width=0.5, falling=2, period=4);
-        Modelica.SIunits.Area area(start=0, fixed=true);
-        equation der(area) = pulse.y - 1;
-        """,
-        T,
-    )
-    assert_allclose(frame["pulse.y"], 1 + 3 * ((abs(T - 1.25) < 0.25) | (abs(T - 3.25) < 0.25)))
-    assert_allclose(frame[["on.y", "saw.y"]].T, [T % 2 < 1, 2 * (T % 2)])
-    assert_allclose(frame["trapezoid.y"], np.interp(T % 4, [0, 1, 1.5, 3.5], [0, 1, 1, 0]))
-    assert frame.area.iloc[-1] == pytest.approx(3)
 
 
 def test_tables(run):

@@ -5,9 +5,9 @@
 | text to a syntax tree | source, lexing, grammar.lark, parsing, syntax |
 | finding classes | library, standard, units.txt, blocks.mo, classes, modifiers |
 | expressions to SX | components, store, evaluation, values, operators, calls, algorithms |
-| flat equations | flattening, equations |
+| flat equations | flattening, equations, events, event_calls |
 | an index-1 system | reduction, linear, index, structure, tearing, initial |
-| the Model | building, selection |
+| the Model | building, building_events, selection |
 """
 
 from collections.abc import Sequence

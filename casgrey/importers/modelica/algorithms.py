@@ -18,10 +18,6 @@ if TYPE_CHECKING:
     from casgrey.importers.modelica.evaluation import Evaluator
 
 _MOST_OPEN_PASSES = 1000
-WHEN = (
-    "`when` describes an event, and casgrey reads continuous-time models only. "
-    "Use an if-expression, or give the signal as an input."
-)
 
 
 def execute(evaluator: Evaluator, statements: Sequence[s.Node]) -> None:
@@ -49,8 +45,33 @@ def targets(statements: Sequence[s.Node]) -> Iterator[s.Reference]:
                 yield from (item for item in items if isinstance(item, s.Reference))
             case s.If():
                 yield from targets([inner for _, body in statement.branches for inner in body] + statement.otherwise)
+            case s.When():
+                yield from targets([inner for _, body in statement.branches for inner in body])
             case s.For() | s.While():
                 yield from targets(statement.body)
+
+
+def whens(statements: Sequence[s.Node]) -> Iterator[s.When]:
+    for statement in statements:
+        match statement:
+            case s.When():
+                yield statement
+            case s.If():
+                yield from whens([inner for _, body in statement.branches for inner in body] + statement.otherwise)
+            case s.For():
+                yield from whens(statement.body)
+
+
+def activities(evaluator: Evaluator, clause: s.When) -> list[tuple[Value, Value]]:
+    """For each branch, whether its condition has just turned true, and whether it is the first whose condition has."""
+    if not evaluator.eventful:
+        raise Mismatch("`when` cannot stand in a function, an initial section or another when-clause.")
+    events, earlier, found = evaluator.store.with_events(), False, []
+    for test, _ in clause.branches:
+        fires = events.fires(evaluator.value(test), test.place)
+        found.append((fires, v.multiply(fires, v.negate(earlier))))
+        earlier = v.either(earlier, fires)
+    return found
 
 
 def results(evaluator: Evaluator, left: s.Node, right: s.Node) -> list[tuple[s.Node, Value]]:
@@ -98,7 +119,8 @@ def _step(evaluator: Evaluator, statement: s.Node) -> None:
             _repeat(evaluator, statement)
             variables.pop("break", None)
         case s.When():
-            raise Mismatch(WHEN)
+            for (_, body), (_, is_first) in zip(statement.branches, activities(evaluator, statement), strict=True):
+                _branch(evaluator.quietly(), is_first, body, [])
         case _:
             raise Mismatch("This is not a statement. In an algorithm, assign with `:=`.")
 

@@ -1,55 +1,6 @@
-// Blocks that the standard library writes with events or C code, although they are plain functions of time or of their
-// input. These take their place. They have the same parameters, and see names as if they stood where the originals do.
-
-block Pulse
-  extends Interfaces.SignalSource;
-  parameter Real amplitude = 1;
-  parameter Real width(min=0, max=100) = 50 "Percentage of the period";
-  parameter Real period(unit="s", min=0, start=1);
-  parameter Integer nperiod = -1;
-protected
-  Real cycles = (time - startTime)/period;
-equation
-  y = offset + (if .'blocks'.running(cycles, nperiod) and mod(cycles, 1) < width/100 then amplitude else 0);
-end Pulse;
-
-block BooleanPulse
-  extends Interfaces.partialBooleanSource;
-  parameter Real width(min=0, max=100) = 50 "Percentage of the period";
-  parameter Real period(unit="s", min=0, start=1);
-  parameter Real startTime(unit="s") = 0;
-equation
-  y = time >= startTime and mod((time - startTime)/period, 1) < width/100;
-end BooleanPulse;
-
-block SawTooth
-  extends Interfaces.SignalSource;
-  parameter Real amplitude = 1;
-  parameter Real period(unit="s", min=0, start=1);
-  parameter Integer nperiod = -1;
-protected
-  Real cycles = (time - startTime)/period;
-equation
-  y = offset + (if .'blocks'.running(cycles, nperiod) then amplitude*mod(cycles, 1) else 0);
-end SawTooth;
-
-block Trapezoid
-  extends Interfaces.SignalSource;
-  parameter Real amplitude = 1;
-  parameter Real rising(unit="s", min=0) = 0, width(unit="s", min=0) = 0.5, falling(unit="s", min=0) = 0;
-  parameter Real period(unit="s", min=0, start=1);
-  parameter Integer nperiod = -1;
-protected
-  Real cycles = (time - startTime)/period;
-  Real age = period*mod(cycles, 1);
-equation
-  y = offset + amplitude*(
-    if not .'blocks'.running(cycles, nperiod) then 0
-    elseif age < rising then age/rising
-    elseif age < rising + width then 1
-    elseif age < rising + width + falling then 1 - (age - rising - width)/falling
-    else 0);
-end Trapezoid;
+// Blocks that the standard library writes with C code, or with a search that cannot be unrolled, although they are plain
+// functions of time or of their input. These take their place. They have the same parameters, and see names as if they
+// stood where the originals do.
 
 block TimeTable
   extends Interfaces.SignalSource;
@@ -106,12 +57,6 @@ package 'blocks'
     assert(smoothness == Smoothness.LinearSegments or smoothness == Smoothness.ConstantSegments,
       getInstanceName() + " interpolates by splines, which is not supported. Use Smoothness.LinearSegments.");
   end Table;
-
-  function running
-    input Real cycles;
-    input Integer most "Negative for no end";
-    output Boolean y = cycles >= 0 and (most < 0 or cycles < most);
-  end running;
 
   function lookUp
     input Real xs[:], ys[size(xs, 1)], at;

@@ -8,9 +8,11 @@ from typing import Any
 import casadi as ca
 
 from casgrey.errors import ModelError
+from casgrey.importers.modelica import building_events
 from casgrey.importers.modelica.classes import Class, Member
 from casgrey.importers.modelica.components import Scalar
 from casgrey.importers.modelica.equations import substitute
+from casgrey.importers.modelica.events import NeedsEvents
 from casgrey.importers.modelica.flattening import Flat
 from casgrey.importers.modelica.initial import Initial
 from casgrey.importers.modelica.reduction import Reduced
@@ -27,6 +29,7 @@ _NOTES = {
     "diffusion": "a state",
     "variance": "a variable",
     "noise": "a variable",
+    "impulse": "an input",
     "priorMean": "an independent parameter",
     "priorStd": "an independent parameter",
     "perExperiment": "an independent parameter",
@@ -34,7 +37,10 @@ _NOTES = {
 
 
 def build(of: Class) -> Model:
-    return _Builder(of).model
+    try:
+        return Builder(Flat(of)).model
+    except NeedsEvents:
+        return Builder(Flat(of, with_events=True)).model
 
 
 @contextmanager
@@ -47,9 +53,9 @@ def _at(place: Place) -> Iterator[None]:
         raise place.error(str(error)) from None
 
 
-class _Builder:
-    def __init__(self, of: Class) -> None:
-        self.flat = flat = Flat(of)
+class Builder:
+    def __init__(self, flat: Flat) -> None:
+        self.flat, of = flat, flat.root.of
         self.store = flat.store
         self.reduced = reduced = Reduced(flat)
         self.initial = Initial(reduced)
@@ -62,6 +68,8 @@ class _Builder:
         self.settled = {x: value for x, value in self.initial.explicit.items() if x.is_parameter}
         # The model hands out symbols of its own. These are they, by the flat model's scalars.
         self.symbols: dict[Scalar, ca.SX] = {}
+        self.held: list[Scalar] = []  # those met so far, which keep their own symbols
+        self._plain = building_events.plain_pre_values(reduced)
         self._declare_knowns()
         self._declare_unknowns()
         self._add_equations()
@@ -70,6 +78,8 @@ class _Builder:
         if self.is_problem:
             model._goal = self._goal()
         self._add_requirements()
+        building_events.add_resets(self)
+        building_events.add_held(self)
 
     def translate(self, values: Sequence[Value], place: Place) -> list[ca.SX]:
         """Scalars in the model's symbols. It is done to many at once, so that they go on sharing their parts."""
@@ -78,7 +88,11 @@ class _Builder:
     def _rename(self, expanded: Sequence[ca.SX]) -> list[ca.SX]:
         if not expanded:
             return []
-        together = substitute(column(expanded), self.settled)
+        together = substitute(substitute(column(expanded), self._plain), self.settled)
+        for x in self.store.scalars_in(together):
+            if x.is_held and x not in self.symbols:
+                self.symbols[x] = x.symbol
+                self.held.append(x)
         together = substitute(together, {x: self.symbols[x] for x in self.store.scalars_in(together)})
         return ca.densify(ca.substitute(together, self.store.time, self.model.time)).nonzeros()
 
@@ -116,7 +130,12 @@ class _Builder:
         model._needs_free = not any(x.flag("free") for x in self.symbols)
         for x in reduced.inputs:
             with _at(x.place):
-                self.symbols[x] = model.noise(x.name) if x.flag("noise") else model.input(x.name, **self._attributes(x))
+                if x.flag("noise"):
+                    self.symbols[x] = model.noise(x.name)
+                elif x.flag("impulse"):
+                    self.symbols[x] = model.impulse(x.name, **self._labels(x))
+                else:
+                    self.symbols[x] = model.input(x.name, **self._attributes(x))
         model._stepwise = {x.name for x in reduced.inputs if not x.is_real}
 
     def _start(self, scalar: Scalar, is_guess: bool) -> ca.SX:
@@ -203,7 +222,7 @@ class _Builder:
     def _check_notes(self) -> None:
         states = set(self.reduced.states)
         for x in (*self.flat.parameters, *self.flat.variables):
-            roles = {"a state": x in states, "a variable": not x.is_parameter}
+            roles = {"a state": x in states, "a variable": not x.is_parameter, "an input": x in self.reduced.inputs}
             roles["an independent parameter"] = x.is_parameter and x in self.symbols
             for name, role in _NOTES.items():
                 if x.component.binding(name) and not roles[role]:

@@ -15,6 +15,8 @@ from casgrey.importers.modelica import algorithms, operators
 from casgrey.importers.modelica import syntax as s
 from casgrey.importers.modelica import values as v
 from casgrey.importers.modelica.classes import Class, Member
+from casgrey.importers.modelica.event_calls import OPERATORS, only
+from casgrey.importers.modelica.events import ROUNDINGS
 from casgrey.importers.modelica.modifiers import Modifier
 from casgrey.importers.modelica.source import MOST_NESTING, Place, SourceError
 from casgrey.importers.modelica.values import Mismatch, Value, located
@@ -56,13 +58,16 @@ def results(evaluator: Evaluator, node: s.Call) -> list[Value]:
         if not isinstance(found, Class | _Closure) or name in ("Integer", "String"):
             if name in _SPECIAL:
                 return _SPECIAL[name](evaluator, node)
+            if name in OPERATORS:
+                return [value] if (value := OPERATORS[name](evaluator, node)) is not None else []
             if name in operators.FUNCTIONS:
                 return [_built_in(evaluator, node, name)]
             if name in operators.REFUSED and not found:
                 raise Mismatch(f"{name}() {operators.REFUSED[name]}")
-            if not found and (hint := suggestion(name, [*_SPECIAL, *operators.FUNCTIONS])).startswith("Did"):
+            built_in = [*_SPECIAL, *OPERATORS, *operators.FUNCTIONS]
+            if not found and (hint := suggestion(name, built_in)).startswith("Did"):
                 known = [other for scope in evaluator.scope.outwards() for other in scope.names]
-                if "." not in name and suggestion(name, [*known, *_SPECIAL, *operators.FUNCTIONS]) == hint:
+                if "." not in name and suggestion(name, [*known, *built_in]) == hint:
                     raise Mismatch(f"There is no function '{name}'. {hint}")
         function = evaluator.find(node.function)
         if not isinstance(function, Class | _Closure):
@@ -90,7 +95,14 @@ def _built_in(evaluator: Evaluator, node: s.Call, name: str) -> Value:
         return positional[0]
     if sizes := operators.SIZES.get(name):
         positional[sizes] = [evaluator.integer(size, node.place) for size in positional[sizes]]
-    return _apply(operators.FUNCTIONS[name], name, positional, named)
+    plain = _apply(operators.FUNCTIONS[name], name, positional, named)
+    if name not in ROUNDINGS or not evaluator.eventful or (events := evaluator.store.events) is None:
+        return plain
+
+    def held(result: Value, *arguments: Value) -> Value:
+        return events.rounded(name, node.place, *arguments) if events.varies(*arguments) else result
+
+    return v.elementwise(held, plain, *positional, *named.values())
 
 
 def _apply(function: Callable[..., Value], name: str, positional: list[Value], named: dict[str, Value]) -> Value:
@@ -100,19 +112,12 @@ def _apply(function: Callable[..., Value], name: str, positional: list[Value], n
         raise Mismatch(f"{name} does not take these {len(positional) + len(named)} arguments.") from None
 
 
-def _only(node: s.Call, least: int, most: int) -> list[s.Node]:
-    arguments = [*node.positional, *node.named.values()]
-    if not least <= len(arguments) <= most:
-        raise Mismatch(f"{node.function} does not take {len(arguments)} arguments.")
-    return arguments
-
-
 def _der(evaluator: Evaluator, node: s.Call) -> list[Value]:
-    return [v.elementwise(evaluator.store.derivative, evaluator.value(*_only(node, 1, 1)))]
+    return [v.elementwise(evaluator.store.derivative, evaluator.value(*only(node, 1, 1)))]
 
 
 def _size(evaluator: Evaluator, node: s.Call) -> list[Value]:
-    array, *which = _only(node, 1, 2)
+    array, *which = only(node, 1, 2)
     axis = evaluator.integer(evaluator.scalar(which[0]), which[0].place) - 1 if which else None
     if not isinstance(array, s.Reference):
         size = v.shape(evaluator.value(array))
@@ -130,7 +135,7 @@ def _size(evaluator: Evaluator, node: s.Call) -> list[Value]:
 
 
 def _cardinality(evaluator: Evaluator, node: s.Call) -> list[Value]:
-    (connector,) = _only(node, 1, 1)
+    (connector,) = only(node, 1, 1)
     if not isinstance(connector, s.Reference):
         raise Mismatch("cardinality takes a connector.")
     return [v.elementwise(lambda one: evaluator.store.connections.get(one, 0), evaluator.find(connector))]
@@ -145,7 +150,7 @@ def _assert(evaluator: Evaluator, node: s.Call) -> list[Value]:
             message = " ".join(str(evaluator.value(given["message"])).split())
         except SourceError:  # a message may be put together by external code
             message = node.place.clause()
-        evaluator.require(evaluator.scalar(given["condition"]), message, node.place)
+        evaluator.require(evaluator.quietly().scalar(given["condition"]), message, node.place)
     return []
 
 
@@ -153,7 +158,7 @@ def _at_time(evaluator: Evaluator, node: s.Call, value: Value) -> Value:
     """Optimica's x(t)."""
     if evaluator.scope.instance.kind != "optimization":
         raise Mismatch(f"'{node.function}' is a variable, not a function. Is a '*' missing?")
-    time = ca.SX(evaluator.scalar(*_only(node, 1, 1)))
+    time = ca.SX(evaluator.scalar(*only(node, 1, 1)))
     if evaluator.store.known(time) is None:
         raise Mismatch(f"The time at which '{node.function}' is taken may depend on parameters only.")
 
@@ -223,7 +228,7 @@ def _invoke(
         )
     store.calls += 1
     try:
-        return _run(caller, function, given)
+        return _run(caller.quietly(), function, given)
     finally:
         store.calls -= 1
 

@@ -21,12 +21,14 @@ if TYPE_CHECKING:
 
 _LABELS = ["unit", "displayUnit", "quantity"]
 _ATTRIBUTES = ["start", "fixed", "min", "max", "nominal", "stateSelect", "unbounded", "free", "initialGuess", *_LABELS]
-_NOTES = ["free", "initialGuess", "diffusion", "variance", "noise", "priorMean", "priorStd", "perExperiment"]
+_NOTES = ["free", "initialGuess", "diffusion", "variance", "noise", "impulse", "priorMean", "priorStd", "perExperiment"]
 _INHERITED = {"constant", "parameter", "input", "output", "flow", "protected"}
 
 
 class Scalar:
     """One element of a component of a predefined type, or (with `integral`) the derivative of one."""
+
+    is_held = False  # see `events.Held`
 
     def __init__(self, component: Component, index: v.Shape, integral: Scalar | None = None) -> None:
         self.component, self.index, self.integral = component, index, integral

@@ -25,6 +25,7 @@ class Evaluator:
     locals: dict[str, Value] = field(default_factory=dict)  # loop indices and a function's variables
     guard: Value = True  # the condition under which this branch is taken
     last: int | None = None  # what `end` means
+    eventful: bool = True  # whether comparisons make events, in a model that has any
 
     def value(self, node: s.Node) -> Value:
         try:
@@ -50,6 +51,10 @@ class Evaluator:
 
     def under(self, condition: Value) -> Evaluator:
         return replace(self, guard=v.both(self.guard, condition))
+
+    def quietly(self) -> Evaluator:
+        """As under noEvent(). It shares the locals."""
+        return replace(self, eventful=False)
 
     def passes(self, iterators: Sequence[s.Iterator]) -> Iterator[dict[str, Value]]:
         """The indices of each pass of a for-loop."""
@@ -160,7 +165,9 @@ class Evaluator:
         else:
             value = self.value(left)
         for link in reversed(chain):
-            if value is not {"and": False, "or": True}.get(link.operator, ...):
+            if link.operator in ("<", "<=", ">", ">=") and self.eventful and self.store.events:
+                value = self.store.events.compare(link.operator, value, self.value(link.operands[1]), link.place)
+            elif value is not {"and": False, "or": True}.get(link.operator, ...):
                 value = v.binary(link.operator, value, self.value(link.operands[1]))
         return value
 

@@ -14,10 +14,12 @@ from casgrey.importers.modelica.classes import Class, Instance, Member
 from casgrey.importers.modelica.components import Component, Scalar
 from casgrey.importers.modelica.equations import Equation
 from casgrey.importers.modelica.evaluation import Evaluator
+from casgrey.importers.modelica.events import Events, NeedsEvents
 from casgrey.importers.modelica.modifiers import NOTHING
 from casgrey.importers.modelica.source import Absent, Place
 from casgrey.importers.modelica.store import Store
 from casgrey.importers.modelica.values import Mismatch, Value, located
+from casgrey.model.graph import depends
 
 # A connector's variable, and whether the connection reaches it from inside its own component ("outside" connector).
 End = tuple[Scalar, bool]
@@ -26,8 +28,9 @@ End = tuple[Scalar, bool]
 class Flat:
     """The parameters, variables and equations of the class `of` and of all its components."""
 
-    def __init__(self, of: Class) -> None:
+    def __init__(self, of: Class, with_events: bool = False) -> None:
         self.store = Store(Evaluator)
+        self.store.events = Events(self.store, of.definition.place) if with_events else None
         self.root = Instance(of, "").fill(NOTHING)
         self.place = of.definition.place
         self.parameters: list[Scalar] = []
@@ -102,8 +105,9 @@ class Flat:
     def _read(self, evaluator: Evaluator, heading: str, body: list[s.Node]) -> None:
         asserted = len(self.store.requirements)
         if heading == "constraint":
-            self._constrain(evaluator, body)
+            self._constrain(evaluator.quietly(), body)
             return
+        evaluator = evaluator.quietly() if heading.startswith("initial") else evaluator
         found = self._algorithm(evaluator, body) if heading.endswith("algorithm") else self._clauses(evaluator, body)
         if heading.startswith("initial"):
             self.initial_equations += found
@@ -130,7 +134,7 @@ class Flat:
                     case s.Call():
                         calls.results(evaluator, clause)
                     case s.When():
-                        raise Mismatch(algorithms.WHEN)
+                        found += self._when(evaluator, clause)
                     case _:
                         raise Mismatch("This is not an equation. Write it as `left = right;`.")
         return found
@@ -169,8 +173,39 @@ class Flat:
             for a, b in paired
         ]
 
+    def _when(self, evaluator: Evaluator, clause: s.When) -> list[Equation]:
+        """An equation for each variable that is given a value: that of the first active branch, or else its last."""
+        activities, events = algorithms.activities(evaluator, clause), self.store.with_events()
+        branches: list[dict[Scalar, Equation]] = []
+        for (_, body), (_, is_first) in zip(clause.branches, activities, strict=True):
+            branches.append({})
+            for equation in self._clauses(evaluator.under(is_first).quietly(), body):
+                target = self.store.scalars_in(equation.left) if equation.left.is_symbolic() else []
+                if not target or target[0].is_parameter or target[0].is_held or target[0].integral:
+                    raise equation.place.error("In a when-clause, write `variable = value`, or reinit() for a state.")
+                if branches[-1].setdefault(target[0], equation) is not equation:
+                    raise equation.place.error(f"This branch gives '{target[0].name}' two values. Remove one.")
+        if odd := [x.name for branch in branches for x in branch if not all(x in other for other in branches)]:
+            raise Mismatch(
+                f"Each branch of a when-clause must give a value to the same variables, but not all give '{odd[0]}' one."
+            )
+        found = []
+        for scalar, first in branches[0].items():
+            value = events.before(scalar)
+            for branch, (fires, _) in reversed(list(zip(branches, activities, strict=True))):
+                value = v.select(fires, branch[scalar].right, value)
+            found.append(Equation(scalar.symbol, value, first.place, self.store))
+        events.assigned.update(branches[0])
+        return found
+
     def _algorithm(self, evaluator: Evaluator, body: list[s.Node]) -> list[Equation]:
-        """An equation for each variable that the statements assign to. It begins each run at its start value."""
+        """An equation for each variable that the statements assign to.
+
+        A continuous one begins each run at its start value, and a discrete one at its value from before.
+        """
+        in_when = list(algorithms.targets(list(algorithms.whens(body))))
+        events = self.store.with_events() if in_when else self.store.events
+        stale = ca.SX.sym("stale")  # a value from before, while the model is read without events
         assigned: dict[Scalar, Place] = {}
         heads: dict[str, s.Reference] = {}
         for target in algorithms.targets(body):
@@ -178,6 +213,8 @@ class Flat:
             if not isinstance(evaluator.scope.first(whole), Member):
                 raise target.place.error(f"'{whole}' is no variable of this model, so it cannot be assigned to.")
             assigned |= dict.fromkeys(self._leaves(evaluator.find(whole)), target.place)
+            if events and target in in_when:
+                events.assigned.update(self._leaves(evaluator.find(whole)))
             heads[whole.parts[0].name] = replace(whole, parts=whole.parts[:1])
 
         def beginning(found: Value) -> Value:
@@ -191,17 +228,22 @@ class Flat:
                 raise assigned[found].error(
                     f"'{found.name}' is not Real or is constant, so it needs a binding instead."
                 )
+            if evaluator.eventful and (events.is_discrete(found) if events else not found.is_real):
+                return events.before(found) if events else stale
             return 0 if (start := found.attribute("start")) is None else start
 
         running = evaluator.knowing({name: beginning(evaluator.find(head)) for name, head in heads.items()})
         algorithms.execute(running, body)
         symbols = {scalar.symbol.element_hash(): scalar for scalar in assigned}
-        return [
+        found = [
             Equation(symbol, v.numeric(value), assigned[symbols[symbol.element_hash()]], self.store)
             for name, head in heads.items()
             for symbol, value in v.pairs(evaluator.value(head), running.locals[name])
             if v.is_symbolic(symbol) and symbol.element_hash() in symbols and symbol is not value
         ]
+        if any(depends(equation.right, stale) for equation in found):
+            raise NeedsEvents
+        return found
 
     def _constrain(self, evaluator: Evaluator, clauses: Sequence[s.Node]) -> None:
         for clause in clauses:

@@ -5,13 +5,14 @@ import casadi as ca
 from casgrey.errors import listing
 from casgrey.importers.modelica.components import Scalar
 from casgrey.importers.modelica.equations import Equation, substitute
+from casgrey.importers.modelica.events import Remembered
 from casgrey.importers.modelica.reduction import Reduced
 from casgrey.importers.modelica.structure import Matching
 
 
 class Initial:
     """Attributes:
-    explicit: the states and parameters whose initial value can be written down, and that value.
+    explicit: the states, parameters and pre-values whose initial value can be written down, and that value.
     solved: those that `residuals` determine instead. Any other state starts where its `start` says.
     """
 
@@ -25,7 +26,8 @@ class Initial:
         # A variable that is fixed where the equations hold it anyway, such as the angle of a housing, says nothing new.
         equations = [equation for equation in equations if self._store.known(equation.residual) != 0 or uses[equation]]
         # States that were given a start are the last to be solved for.
-        unknowns = [*parameters, *sorted(reduced.states, key=lambda state: reduced.start(state)[1])]
+        memories = list(dict.fromkeys(x for equation in equations for x in uses[equation] if x.is_held))
+        unknowns = [*parameters, *memories, *sorted(reduced.states, key=lambda state: reduced.start(state)[1])]
         matching = Matching({equation: uses[equation] for equation in equations}, unknowns)
         if surplus := matching.surplus():
             names = listing(dict.fromkeys(x.name for equation in surplus for x in matching.uses[equation]))
@@ -54,8 +56,14 @@ class Initial:
         reduced, flat = self._reduced, self._reduced.flat
         given = set(reduced.inputs)
         found = list(flat.initial_equations)
+        events = self._store.events
         for scalar in flat.variables:
-            if scalar.flag("fixed") and scalar not in given and scalar.is_real:
+            if not scalar.flag("fixed") or scalar in given:
+                continue
+            if events and events.is_discrete(scalar):  # for which it is the value before the start that is fixed
+                if (memory := events.pre.get(scalar)) is not None:
+                    found.append(Equation(memory.symbol, memory.start, scalar.component.place_of("fixed"), self._store))
+            elif scalar.is_real:
                 start = scalar.attribute("start")
                 found.append(
                     Equation(
@@ -65,8 +73,11 @@ class Initial:
         for scalar in flat.parameters:
             if scalar.is_solved and (value := scalar.attribute("")) is not None:
                 found.append(Equation(scalar.symbol, value, scalar.component.place_of(""), self._store))
+        now: dict[Scalar, ca.SX] = {events.initial: ca.SX(1), events.in_event: ca.SX(1)} if events else {}
         expanded = [
-            Equation(reduced.expand(e.left, e.place), reduced.expand(e.right, e.place), e.place, self._store)
+            Equation(
+                *(substitute(reduced.expand(side, e.place), now) for side in (e.left, e.right)), e.place, self._store
+            )  # type: ignore[call-arg]
             for e in found
         ]
         # Aliases are often fixed twice over, at the same value.
@@ -82,10 +93,16 @@ class Initial:
         for scalar in found:  # which grows as it goes
             for residual in self._in_loop.get(scalar, []):
                 found += [x for x in self._store.scalars_in(residual) if x not in found]
-        return [x for x in found if x.is_solved or not x.is_parameter]
+        moving = [x for x in found if not x.is_held and (x.is_solved or not x.is_parameter)]
+        # A pre-value keeps its start, unless the equation is plainly about it.
+        about = self._store.scalars_in(equation.left) if moving else found
+        plainly = len(about) == 1 or not moving
+        return moving + [x for x in about if plainly and isinstance(x, Remembered) and x.of is not None]
 
     def _explicit(self, equation: Equation, scalar: Scalar) -> ca.SX | None:
-        settled = {x: self.explicit[x] for x in equation.scalars if x.is_parameter and x in self.explicit}
+        settled = {
+            x: self.explicit[x] for x in equation.scalars if (x.is_parameter or x.is_held) and x in self.explicit
+        }
         if any(x in self._open and x is not scalar and x not in settled for x in equation.scalars):
             return None
         if (value := equation.solve(scalar)) is None:

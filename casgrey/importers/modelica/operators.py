@@ -108,9 +108,7 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "max": _extreme(max, ca.fmax, -math.inf),
     "sum": lambda array: v.total(v.scalars(array)),
     "product": lambda array: reduce(v.multiply, v.scalars(array), 1),
-    "noEvent": lambda value: value,
     "pure": lambda value: value,
-    "smooth": lambda order, value: value,
     "homotopy": lambda actual, simplified: actual,
     "semiLinear": _semi_linear,
     "ndims": lambda array: len(v.shape(array)),
@@ -152,13 +150,9 @@ REPLACEMENTS: dict[str, Callable[..., Value]] = {
     "Modelica.Utilities.Streams.print": lambda *_, **__: None,
 }
 
-_EVENTS = "belongs to events, and casgrey reads continuous-time models only. Use an if-expression, or an input."
+_CLOCKED = "belongs to clocked equations, which are not supported. Use `when sample(start, interval)` and pre()."
 REFUSED = {
-    **dict.fromkeys(["pre", "edge", "change", "reinit", "sample", "initial", "terminal", "terminate"], _EVENTS),
-    **dict.fromkeys(["Clock", "previous", "hold", "subSample", "superSample", "shiftSample", "interval"], _EVENTS),
+    **dict.fromkeys(["Clock", "previous", "hold", "subSample", "superSample", "shiftSample", "interval"], _CLOCKED),
     **dict.fromkeys(["inStream", "actualStream"], "belongs to stream connectors, which are not supported."),
-    **dict.fromkeys(
-        ["delay", "spatialDistribution"],
-        "is not supported. Shift the column of the data, or approximate the delay by a chain of first-order lags.",
-    ),
+    "spatialDistribution": "is not supported. Use delay() at a steady flow, or a chain of first-order lags.",
 }

@@ -258,7 +258,7 @@ class _Builder(Transformer):
         return s.While(children[0].place, *children)
 
     def when_clause(self, children: list[Any]) -> s.Node:
-        return s.When(children[0].place)
+        return s.When(children[0].place, children[1:])
 
     def iterator(self, children: list[Any]) -> s.Node:
         return s.Iterator(children[0].place, str(children[0]), children[1])

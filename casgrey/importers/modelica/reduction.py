@@ -92,6 +92,8 @@ class Reduced:
         """For a state with no start, as U in U = C*T: what the starts of the other variables in an equation give."""
         twins = dict(self._twins(state))
         for equation in (equation for twin in twins for equation in self._users.get(twin, [])):
+            if any(x.is_held for x in equation.scalars):
+                continue
             own = [x for x in equation.scalars if x in twins]
             starts = {x: self.start(x) for x in equation.scalars if x not in twins and not x.is_parameter}
             if (
@@ -239,6 +241,8 @@ class Reduced:
         """StateSelect, or more than `always` for a variable with a diffusion."""
         if scalar.attribute("diffusion") is not None:
             return _ALWAYS + 1
+        if self.store.events and any(reinit.target is scalar for reinit in self.store.events.reinits):
+            return _ALWAYS
         return self.store.known(scalar.attribute("stateSelect")) or _DEFAULT
 
     def _choose(

@@ -13,6 +13,7 @@ from casgrey.importers.modelica import syntax as s
 from casgrey.importers.modelica import values as v
 from casgrey.importers.modelica.classes import Instance, Member, Scope
 from casgrey.importers.modelica.components import Component, Scalar
+from casgrey.importers.modelica.events import Delayed, Events, NeedsEvents
 from casgrey.importers.modelica.modifiers import NOTHING, Binding
 from casgrey.importers.modelica.source import MOST_PASSES, MOST_VARIABLES, Place
 from casgrey.importers.modelica.values import Value
@@ -30,6 +31,7 @@ class Store:
         self.points: dict[int, tuple[ca.SX, ca.SX, ca.SX]] = {}  # Optimica's x(t): symbol, expression and time
         self.connections: dict[Instance | Scalar, int] = {}  # how many connect clauses name each connector
         self.missing_inners: dict[str, Component] = {}
+        self.events: Events | None = None
         self.calls = 0  # how deep the function calls are nested just now
         self._evaluator = evaluator
         self._components: dict[Member, Component] = {}
@@ -40,6 +42,11 @@ class Store:
 
     def evaluator(self, scope: Scope) -> Evaluator:
         return self._evaluator(self, scope)
+
+    def with_events(self) -> Events:
+        if self.events is None:
+            raise NeedsEvents
+        return self.events
 
     def component(self, member: Member) -> Component:
         """The component that a reference to `member` means: for an `outer` one, the matching `inner`."""
@@ -119,7 +126,9 @@ class Store:
         """The total derivative of a scalar with respect to time."""
         if not v.is_symbolic(v.numeric(value)):
             return 0
-        scalars = [scalar for scalar in self.scalars_in(value) if not scalar.is_parameter]
+        for delayed in (scalar for scalar in self.scalars_in(value) if isinstance(scalar, Delayed)):
+            raise delayed.place.error(f"The model needs the derivative of {delayed.name}. Pass it through a short lag.")
+        scalars = [scalar for scalar in self.scalars_in(value) if not scalar.is_parameter and not scalar.is_held]
         if scalars and value.is_symbolic():
             return scalars[0].derivative.symbol
         symbols = ca.vertcat(self.time, *(scalar.symbol for scalar in scalars))

@@ -136,8 +136,9 @@ class While(Node):
     body: list[Node]
 
 
+@dataclass(eq=False)
 class When(Node):
-    """Only its place is kept, to refuse it by."""
+    branches: list[tuple[Node, list[Node]]]
 
 
 @dataclass(eq=False)

@@ -17,6 +17,8 @@ def tear(
     block: list[Equation], unknowns: list[Scalar], has_guess: Callable[[Scalar], bool]
 ) -> tuple[list[Scalar], dict[Scalar, Equation], list[Equation]]:
     """The unknowns that remain, the equation that assigns each other one (in order), and the remaining equations."""
+    if not all(unknown.is_real for unknown in unknowns):
+        block[0].store.with_events()  # which holds the comparisons, and so opens most such loops
     users: dict[Scalar, list[Equation]] = {unknown: [] for unknown in unknowns}
     needs = {equation: [x for x in equation.scalars if x in users] for equation in block}
     for equation, needed in needs.items():
@@ -50,7 +52,7 @@ def tear(
             continue
         if not candidate.is_real:
             raise candidate.place.error(
-                f"'{candidate.name}' is not Real, and is part of a loop of equations that needs events to solve."
+                f"'{candidate.name}' is not Real, and depends on itself through a loop of equations. Put pre() into it."
             )
         torn.append(candidate)
         chain[candidate] = 0
@@ -80,13 +82,16 @@ def refuse_hysteresis(torn: list[Scalar], residuals: list[ca.SX], equation: Equa
     random, count = np.random.default_rng(0), 200
     points = random.normal(size=(len(torn), count)) * 10 ** random.uniform(-9, 5, count)
     here, nearby = (
-        function.map(count)(points * shift, 0, [x.number or 0 for x in given]).full().T.reshape(count, len(torn), -1)
+        function.map(count)(points * shift, 0, [0 if x.is_held else x.number or 0 for x in given])
+        .full()
+        .T.reshape(count, len(torn), -1)
         for shift in (1, 1 + 1e-7)
     )
     if np.isfinite(here).all() and (here == nearby).all():
         signs = np.linalg.slogdet(here[np.linalg.cond(here) < 1e12])[0]
         if len(set(signs)) > 1:
+            store.with_events()
             raise equation.place.error(
                 f"The loop of equations for {listing(x.name for x in torn)} switches itself, so it has several "
-                "solutions, and only events could tell which holds. Put a small first-order lag into the loop."
+                "solutions. Only events could tell which holds, so take its comparisons out of noEvent() and smooth()."
             )
