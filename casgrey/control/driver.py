@@ -21,6 +21,7 @@ from casgrey.data import signals
 from casgrey.data.table import Data
 from casgrey.dynamics.experiment import as_model
 from casgrey.errors import ModelError, listing, suggestion
+from casgrey.estimation.method import without_events
 from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit
 from casgrey.model.declarations import number
@@ -95,6 +96,7 @@ def optimize(
     fit = model if isinstance(model, Fit) else None
     table = one_table(data, None if fit is None else record_of(fit).setup.experiments[-1].data)
     base = as_model(model)._system() if fit is None else record_of(fit).setup.system
+    base = without_events(base, "optimize", "Smooth the switch, or plan for one mode at a time.")
     request = Request(
         objective=objective,
         integrand=integrand,
@@ -134,7 +136,13 @@ def optimize(
             warnings += _gap(fit, when, table)
 
     unknown = np.full(base.nx, np.nan), np.full(len(statement.controls), np.nan)
-    scenario = Scenario(statement, p, *unknown).with_values(values).with_initial(initial).with_previous(previous)
+    origin = np.inf if fit is None else record_of(fit).setup.experiments[-1].data.t0
+    scenario = (
+        Scenario(statement, p, *unknown, origin=origin)
+        .with_values(values)
+        .with_initial(initial)
+        .with_previous(previous)
+    )
     scenario, guess = _with_guesses(_with_horizon(scenario, table, start_time, final_time), guess)
     _check_values(scenario)
     elements = None if elements is None else _whole(elements, "elements", 10**6)

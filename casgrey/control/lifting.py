@@ -22,7 +22,7 @@ class Lifting:
 
     def __init__(self, st: Statement) -> None:
         self._statement, s = st, st.system
-        self._unknowns = unknowns = list(s.model._algebraics.values())
+        self._unknowns = unknowns = [] if s.is_hybrid else list(s.model._algebraics.values())
         self.size, self.box = len(unknowns), np.array([[y.min for y in unknowns], [y.max for y in unknowns]])
         self.system, self.equations = s, ca.SX(0, 1)
         if unknowns:

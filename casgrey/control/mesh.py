@@ -6,6 +6,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from casgrey.control import hybrid
 from casgrey.control.scenario import Scenario
 from casgrey.dynamics.grid import Grid
 from casgrey.dynamics.radau import coefficients
@@ -179,6 +180,8 @@ def fixed_times(scenario: Scenario, p: np.ndarray, until: float) -> np.ndarray:
     steps = _steps(scenario, start, until)
     still = np.array([not depends(point.time, st.z) for point in st.points], dtype=bool)
     switches = switching_times(st.system, p, start, np.array([start, until]))
+    if st.channels:
+        switches = np.append(switches, hybrid.signals(scenario, until).breaks())
     return _merged(start, until, rows, [] if steps is None else steps, point_times(scenario, p)[still], switches)[1:-1]
 
 

@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 
+from casgrey.control import hybrid
 from casgrey.control.diagnosis import PlanWarning
 from casgrey.control.scenario import Scenario, one_table
 from casgrey.control.solver import Outcome, Solver
@@ -121,7 +122,8 @@ class Plan:
         grid = course.grid
         k = min(int(np.searchsorted(grid.t, start - slack)) - 1, grid.n - 2)
         applied = grid.u0[k] + (start - grid.t[k]) / grid.h[k] * (grid.u1[k] - grid.u0[k])
-        reached = {name: np.interp(start, course.times, x) for name, x in zip(self._states, course.x.T, strict=True)}
+        x = hybrid.added(course.scenario, start) + [np.interp(start, course.times, x) for x in course.x.T]
+        reached = dict(zip(st.system.states, x, strict=True))
         return replace(scenario, previous=applied[st.controls]).with_initial(reached)
 
     def plot(self, ax: Any = None, *, names: Any = None) -> "Figure":
@@ -167,6 +169,7 @@ def solved(
         values = kernel(grid.n, course.nodes, grid.u0, grid.t[:, None], course.p)[0]
     table = np.hstack([values[:, : len(s.variables)], grid.u0])
     frame = pd.DataFrame(table, pd.Index(grid.t, name="time"), [*s.variables, *s.inputs])
+    frame = frame.iloc[:, [k for k in range(frame.shape[1]) if k - len(s.variables) not in st.channels]]
     free = [st.table.names[i] for i in st.free]
     return Plan(
         objective=float(outcome.objective),
@@ -181,10 +184,10 @@ def solved(
         seconds=perf_counter() - began,
         _name=s.model.name,
         _maximized=st.sign < 0,
-        _states=list(s.states),
+        _states=list(st.base.states),
         _units={name: q.unit for name, q in s.quantities.items()},
         _limits=_limits(scenario, frame, values[:, len(s.variables) :]),
-        _given={s.inputs[i]: scenario.data.hold if scenario.data else "zero" for i in st.given},
+        _given={s.inputs[i]: scenario.data.hold if scenario.data else "zero" for i in st.given if i not in st.channels},
         _solver=solver,
         _outcome=outcome,
         _follows_data=follows_data,

@@ -7,6 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from casgrey.control import hybrid
 from casgrey.control.conditions import mapping
 from casgrey.control.statement import Statement
 from casgrey.data import signals
@@ -21,7 +22,8 @@ class Scenario:
     """`p` holds every parameter, the free ones at their guesses. `x0` (nx,) is NaN where the model's start holds.
 
     `previous` (controls,) is what was applied before the start, or NaN. `constants` are inputs given by one number,
-    and `series` the others that are given, by name, at the times `rows` of `data`.
+    and `series` the others that are given, by name, at the times `rows` of `data`. A hybrid model's events run from
+    the time `origin`, if that is before the start.
     """
 
     statement: Statement
@@ -32,6 +34,7 @@ class Scenario:
     data: Data | None = None
     rows: np.ndarray = field(default_factory=lambda: np.empty(0))
     series: dict[str, np.ndarray] = field(default_factory=dict)
+    origin: float = np.inf
 
     def horizon(self, p: np.ndarray | None = None) -> tuple[float, float]:
         st = self.statement
@@ -51,7 +54,12 @@ class Scenario:
         names = [self.statement.system.inputs[i] for i in self.statement.given]
         first, last = np.empty((2, len(edges) - 1, len(names)))
         held = np.maximum(np.searchsorted(self.rows, (edges[:-1] + edges[1:]) / 2, "right") - 1, 0)
+        channels = [self.statement.given.index(j) for j in self.statement.channels]
+        if channels:
+            first[:, channels], last[:, channels] = hybrid.channels(self, edges)
         for i, name in enumerate(names):
+            if i in channels:
+                continue
             if name in self.constants:
                 first[:, i] = last[:, i] = self.constants[name]
             elif self.data is not None and self.data.hold == "zero":
@@ -78,18 +86,25 @@ class Scenario:
         given = mapping(initial, "initial", "{'T': 20}")
         states = {s.x[i].element_hash(): i for i in range(s.nx)}
         found = {name: states.get(s.variables[name].element_hash()) for name in given if name in s.variables}
+        found |= {name: s.states.index(name) for name in given if name in s.states}
         # An output that equals a state is a reading of it, and must not pass for the state itself.
         found = {
             name: i for name, i in found.items() if i is not None and (name in s.states or s.states[i] not in given)
         }
         # A whole row of a frame has other columns too. Among a few names, one that is no state is a mistake.
-        if len(set(found.values())) < s.nx and (others := [name for name in given if name not in found]):
+        if len(set(found.values())) < len(self.statement.base.states) and (
+            others := [name for name in given if name not in found]
+        ):
             raise ModelError(f"initial= names '{others[0]}', which is no state. {suggestion(others[0], s.states)}")
         for name, i in found.items():
             assert i is not None
             x0[i] = number(given[name], f"The value of '{name}' in initial=")
             if (start := f"{s.states[i]}.start") in table.names:
                 p[table.names.index(start)] = x0[i]
+        for copy in s.copies:  # before the start, a state holds its first value
+            row, original = (states.get(symbol.element_hash()) for symbol in (copy.symbol, copy.original))
+            if row not in found.values() and original in found.values():
+                x0[row] = x0[original]
         return replace(self, p=p, x0=x0)
 
     def with_previous(self, previous: Mapping[str, float] | None) -> "Scenario":
@@ -116,7 +131,9 @@ class Scenario:
         st, (start, end) = self.statement, self.horizon()
         if not end > start:
             raise ModelError(f"The final time ({end:g}) must come after the start time ({start:g}).")
-        names = [name for i in st.given if (name := st.system.inputs[i]) not in self.constants]
+        given = [st.system.inputs[i] for i in st.given if i not in st.channels]
+        names = [name for name in given if name not in self.constants]
+        self = replace(self, origin=min(self.origin, start))
         if not names:
             return replace(self, data=data, rows=np.empty(0), series={})
         if data is None:
@@ -125,10 +142,12 @@ class Scenario:
                 "or optimise it with controls= (--controls)."
             )
         times, open_ended = data.frame.index.to_numpy(), st.place(st.end) in st.free
-        first = max(np.searchsorted(times, start, "right") - 1, 0)
+        # A dead time and an event may both hang on what came before the start.
+        first = 0 if st.channels else max(np.searchsorted(times, start, "right") - 1, 0)
         last = len(times) - 1 if open_ended else min(np.searchsorted(times, end), len(times) - 1)
         part, columns = data.window(times[first], times[max(first, last)]), signals.match_columns(data, names)
-        series = {name: signals.input_values(part, name, columns.get(name)) for name in names}
+        readers = dict.fromkeys(st.system.model._impulses, signals.amounts)
+        series = {name: readers.get(name, signals.input_values)(part, name, columns.get(name)) for name in names}
         new = replace(self, data=data, rows=part.frame.index.to_numpy(dtype=float), series=series)
         slack = 1e-9 * (end - start)
         if start < data.t0 - slack or (start + 2 * slack if open_ended else end) > new.known_until + slack:

@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casgrey.control import conditions
+from casgrey.control import conditions, hybrid
 from casgrey.data import signals
 from casgrey.data.table import Data
 from casgrey.dynamics.parameters import Parameters
@@ -45,6 +45,7 @@ class Statement:
     `system` is the model's, widened by the inputs that only the problem names, such as a price, and by the horizon as
     parameters. `controls` and `given` index its inputs, and `free` its parameters. `integrand` and `path` are
     expressions of its x, u, t and p. `objective` and `final` are expressions of p and of the symbols of `points`.
+    The channels of the model's own system, `base`, count among the given inputs.
     `declared` indexes the path constraints that stem from a declared min or max.
     `data` and the names of the `constants` say which inputs are known. `settled` parameters have been estimated.
     """
@@ -54,7 +55,8 @@ class Statement:
     ) -> None:
         self.goal: Goal | None = base.model._goal
         self._bounds = conditions.mapping(request.bounds, "bounds", "{'u': (0, 1)}")
-        self.system = s = _copy(base, self._bounds)
+        self.base, self.system = base, _copy(base, self._bounds)
+        s = self.system
         self._written: dict[int, tuple[ca.SX, ca.SX]] = {}
         self.sign = -1.0 if request.maximize else 1.0
         self.points: list[Point] = []
@@ -66,6 +68,7 @@ class Statement:
         self.table = Parameters(s, ["1"])
         self._choose_controls(request.controls, data, constants)
         self._choose_free(request, settled)
+        hybrid.check(self)
         declared = self._add_bounds(request)
         self._sort_constraints()
         self.declared = [k for k, c in enumerate(self.path) if c in declared]
@@ -80,6 +83,11 @@ class Statement:
         timed = [e for e in steps(own) if depends(e, s.t) and not depends(e, column([s.x, s.u]))]
         s.switches = column([s.switches, *timed])
 
+    @property
+    def channels(self) -> range:
+        """Where the channels stand among the inputs."""
+        return range(len(self.base.inputs), self.base.nu)
+
     def place(self, symbol: ca.SX) -> int | None:
         """The index in p of an expression that is just a parameter."""
         return next((i for i, q in enumerate(self.system.parameters) if ca.is_equal(q.expression, symbol)), None)
@@ -93,7 +101,7 @@ class Statement:
 
     def _reduce(self, written: ca.SX, reduced: ca.SX | None = None) -> ca.SX:
         reduced = self.system.reduce(written) if reduced is None else reduced
-        if depends(written, self.system._z):
+        if depends(written, self.system._z) and not self.system.is_hybrid:
             self._written[reduced.element_hash()] = reduced, written
         return reduced
 
@@ -286,10 +294,13 @@ def _copy(base: System, bounds: Mapping[str, Any]) -> System:
         model = object.__new__(Model)
         loose = {name: _loosened(z, bounds.get(name, (None, None))) for name, z in base.model._algebraics.items()}
         vars(model).update(vars(base.model), _algebraics=loose)
-        source = System(model, tuple(base.outputs))
+        source = System(model, tuple(base.outputs)).scheduled
     s = object.__new__(System)
     vars(s).update({key: value for key, value in vars(source).items() if key not in ("roles", "logarithms")})
     s.inputs, s.parameters, s.quantities, s._built = list(s.inputs), list(s.parameters), dict(base.quantities), {}
+    s.inputs += [str(channel.symbol) for channel in s.channels]
+    s.states = list(s.labels)
+    s.quantities |= {name: Quantity(name, s.x[i]) for i, name in enumerate(s.states) if name not in s.quantities}
     return s
 
 

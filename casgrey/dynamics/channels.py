@@ -1,5 +1,6 @@
 """All of a system's inputs through one experiment: those from the data, and the channels that follow from them."""
 
+import copy
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -60,6 +61,12 @@ class Signals:
         self._rounding = max(_SAME_TIME * usual, 8 * float(np.spacing(max(abs(t0), abs(times[-1])))))
         inputs = [Channel(system.u[j], Source.INPUT, j) for j in range(len(system.inputs))]
         self._channels = [*inputs, *system.channels]
+
+    def beginning_at(self, t0: float) -> "Signals":
+        """The same inputs and events, for states that start later."""
+        other = copy.copy(self)
+        other._t0 = t0
+        return other
 
     @cached_property
     def _changes(self) -> tuple[np.ndarray, np.ndarray]:

@@ -46,7 +46,7 @@ def explain(
     system: System, experiment: Experiment, p: np.ndarray, x: np.ndarray | None, fitting: bool = True
 ) -> Failure:
     """Why the solution is not finite. `x` (n, nx) holds the states at the samples, as far as they got."""
-    if (failure := _of_events(system, experiment, p)) is not None:
+    if (failure := of_events(system, experiment, p)) is not None:
         return failure
     s, times, u = system, experiment.times, experiment.inputs(system, p)
     x0 = initial_state(s)(u[0], experiment.data.t0, p).full().ravel()
@@ -88,7 +88,8 @@ def explain(
     )
 
 
-def _of_events(system: System, experiment: Experiment, p: np.ndarray) -> Failure | None:
+def of_events(system: System, experiment: Experiment, p: np.ndarray) -> Failure | None:
+    """The failure of a dead time or of the events, if there is one."""
     if message := negative_delay(system, p, experiment.data.t0):
         return Failure(FailureKind.NOT_FINITE_AT_START, message)
     eventful = system.schedule or system

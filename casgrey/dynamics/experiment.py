@@ -60,7 +60,7 @@ class Experiment:
         known = [np.empty(0) if nodes is None else nodes, inputs.breaks()]
         breaks = np.concatenate([*known, switching_times(system, p, t0, self.times, inputs.at, hold)])
         grid = Grid(self.times, self.u, hold, t0, steps, even, breaks)
-        return inputs.fill(grid) if system.channels or system.events or any(system.impulses) else grid
+        return inputs.fill(grid) if system.is_hybrid else grid
 
     def signals(self, system: System, p: np.ndarray) -> Signals:
         """All of the system's inputs, at any time."""
@@ -85,7 +85,7 @@ class Experiment:
 
     def with_times(self, system: System, times: np.ndarray) -> tuple["Experiment", np.ndarray]:
         """Without readings, and with the same inputs at `times`, which include its own. Also the row of each time."""
-        step = np.diff(self.times).min(initial=np.inf)
+        step = np.diff(self.times).min() if len(self.times) > 1 else 0.0
         nearest = self.times[np.searchsorted((self.times[:-1] + self.times[1:]) / 2, times)]
         times, places = np.unique(np.where(np.abs(times - nearest) < 1e-9 * step, nearest, times), return_inverse=True)
         u = self.u[np.searchsorted(self.times, times, "right") - 1]

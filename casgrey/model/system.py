@@ -111,6 +111,10 @@ class System:
         return residuals
 
     @property
+    def is_hybrid(self) -> bool:
+        return bool(self.events or self.channels or self.model._delays or self.model._impulses)
+
+    @property
     def continuous(self) -> ca.SX:
         """The entries of x that move between events."""
         return rows(self.x, range(self.nc))

@@ -13,7 +13,7 @@ from casgrey.report.text import WIDTH, bullet, columns, count
 
 
 def outline(system: System) -> dict[str, Any]:
-    model = system.model
+    model, eventful = system.model, system.schedule or system
 
     def label(quantity: Quantity, **more: Any) -> dict[str, Any]:
         return {"name": quantity.name, **more, "unit": quantity.unit, "description": quantity.description}
@@ -31,6 +31,9 @@ def outline(system: System) -> dict[str, Any]:
         "model": model.name,
         "linear": system.linear,
         "states": [label(x, start=start(x)) for x in model._states.values()],
+        "discrete": [label(d, start=start(d)) for d in model._discretes.values()],
+        "events": [] if eventful.events is None else [eventful.labels[i] for i in eventful.events.relations],
+        "delays": [lag.name for lag in system.lags],
         "inputs": [label(u) for u in model._inputs.values()],
         "outputs": [label(y) for y in model._outputs.values()],
         "parameters": [label(p, value=p.value, min=p.min, max=p.max, free=p.free) for p in model._parameters.values()],
@@ -56,7 +59,11 @@ def outline_text(found: dict[str, Any]) -> str:
     if found["states"]:
         loops = f", with {listing(found['algebraic'])} in algebraic equations" if found["algebraic"] else ""
         lines.append(bullet(f"It is {'linear' if found['linear'] else 'nonlinear'} in its states{loops}."))
-    for kind in ("states", "inputs", "outputs", "parameters"):
+    if found["events"]:
+        lines.append(bullet(f"It has an event wherever one of these changes: {listing(found['events'])}."))
+    if found["delays"]:
+        lines.append(bullet(f"It has dead time: {listing(found['delays'])}."))
+    for kind in ("states", "discrete", "inputs", "outputs", "parameters"):
         if records := found[kind]:
             rows = [[kind, *list(records[0])[1:]], *([_cell(value) for value in row.values()] for row in records)]
             lines += ["", *columns(rows, left=("start", "free", "unit", "description"))]

@@ -1,5 +1,8 @@
 """Dead time against closed forms, for every method."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
 import plants
 import pytest
@@ -79,8 +82,9 @@ def test_a_forecast_remembers_the_inputs_that_are_under_way():
     assert fit.predict(data.iloc[150:][["u"]], steps=None).y.to_numpy() == approx(expected, abs=1e-5)
 
 
-def test_the_gas_furnace(cases, example):
-    fit, interval = example("gas_furnace").main([str(cases / "gas_furnace" / "gas-furnace.csv")])
+def test_the_gas_furnace(cases):
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "gas_furnace.py"))
+    fit, interval = example["main"]([str(cases / "gas_furnace" / "gas-furnace.csv")])
     assert abs(fit.params["K"] + 3.17) < fit.stderr["K"]
-    assert (fit.data.frame.CO2 - fit.predict().CO2).iloc[10:].var() < 0.060
+    assert (fit.data.frame.CO2 - fit.predict().CO2).var() < 0.060
     assert interval.lower < fit.params["L"] < interval.upper < interval.lower + 9

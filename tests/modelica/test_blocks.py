@@ -11,6 +11,7 @@ package Modelica package Blocks
   package Types
     type Smoothness = enumeration(LinearSegments, ContinuousDerivative, ConstantSegments);
     type Extrapolation = enumeration(HoldLastPoint, LastTwoPoints, Periodic, NoExtrapolation);
+    class ExternalCombiTable1D extends ExternalObject; end ExternalCombiTable1D;
   end Types;
   package Interfaces
     partial block SignalSource parameter Real offset = 0, startTime = 0; output Real y; end SignalSource;
@@ -21,7 +22,9 @@ package Modelica package Blocks
   package Sources
     block TimeTable end TimeTable; block CombiTimeTable end CombiTimeTable;
   end Sources;
-  package Tables block CombiTable1D end CombiTable1D; block CombiTable1Ds end CombiTable1Ds; end Tables;
+  package Tables block CombiTable1D end CombiTable1D; block CombiTable1Ds end CombiTable1Ds;
+    package Internal function getTable1DValueNoDer2 external; end getTable1DValueNoDer2; end Internal;
+  end Tables;
 end Blocks; end Modelica;
 """
 IMPORTS = "import Modelica.Blocks.Sources.*; import Modelica.Blocks.Tables.*; import Modelica.Blocks.Types.*;\n"
@@ -49,6 +52,18 @@ def test_tables(run):
     assert_allclose(frame["onwards.y[1]"], np.interp(T, [0, 2, 8], [-4, 4, 1]))
     assert_allclose(frame["steps.y[2]"], np.where((T - 1) % 3 < 1, 5, 6))
     assert_allclose(frame["jump.y"], 10 + np.select([T < 2, T < 3], [0, T - 2], T + 2))
+
+
+def test_the_table_of_the_friction_components(run):
+    frame = run(
+        IMPORTS
+        + """
+        parameter ExternalCombiTable1D id = ExternalCombiTable1D("", "", [0, 9, 1; 2, 9, 5], {3}, Smoothness.LinearSegments);
+        Real y = Internal.getTable1DValueNoDer2(id, 1, time);
+        """,
+        T,
+    )
+    assert_allclose(frame.y, 1 + 2 * T)
 
 
 @pytest.mark.parametrize(

@@ -159,16 +159,15 @@ def test_a_nonlinear_loop_starts_from_the_start_values_given(run):
     close(run(text.format(-5), u=[2, 6, 12]).b, [-1, -2, -3])
 
 
-def test_an_ideal_diode_is_solved_and_a_latch_remembers(run, load):
+def test_an_ideal_diode_is_solved_and_a_latch_remembers(run):
     diode = """
         input Real u; Real s, v, i; Boolean off = s < 0;
         equation v = s*(if off then 1 else 1e-6); i = s*(if off then 1e-6 else 1); u = v + 2*i;
     """
     assert_allclose(run(diode, u=[4, -4, 1]).i, [2, 0, 0.5], atol=1e-5)
     latch = "input Real u; Real e = y/2 - u, y = {}(if 1e4*e > 1 then 1 elseif 1e4*e < -1 then -1 else 1e4*e);"
-    assert run(latch.format(""), range(6), u=[1, 0, -0.4, -0.6, 0.4, 0.6]).y.tolist() == [-1, -1, -1, 1, 1, -1]
-    with pytest.raises(cg.ModelError, match="several solutions"):
-        load(latch.format("noEvent"))
+    for quiet in ("", "noEvent"):
+        assert_allclose(run(latch.format(quiet), range(6), u=[1, 0, -0.4, -0.6, 0.4, 0.6]).y, [-1, -1, -1, 1, 1, -1])
 
 
 def test_a_steady_start_follows_parameters_and_inputs(run):

@@ -40,6 +40,29 @@ equation
   y = {.'blocks'.lookUp(table[:, 1], table[:, columns[k]], u[k], smoothness, extrapolation) for k in 1:n};
 end CombiTable1Dv;
 
+// The table of the friction components, from version 4.1 on.
+record ExternalCombiTable1D
+  String tableName, fileName;
+  Real table[:, :];
+  Integer columns[:];
+  Smoothness smoothness;
+  Extrapolation extrapolation = Extrapolation.LastTwoPoints;
+  Boolean verboseRead = true;
+end ExternalCombiTable1D;
+
+function getTable1DValue
+  input .Modelica.Blocks.Types.ExternalCombiTable1D tableID;
+  input Integer icol;
+  input Real u;
+  output Real y;
+algorithm
+  assert(tableID.smoothness == .Modelica.Blocks.Types.Smoothness.LinearSegments
+    or tableID.smoothness == .Modelica.Blocks.Types.Smoothness.ConstantSegments,
+    "A table interpolates by splines, which is not supported. Use Smoothness.LinearSegments.");
+  y := .'blocks'.lookUp(
+    tableID.table[:, 1], tableID.table[:, tableID.columns[icol]], u, tableID.smoothness, tableID.extrapolation);
+end getTable1DValue;
+
 package 'blocks'
   import Modelica.Blocks.Types.Extrapolation;
   import Modelica.Blocks.Types.Smoothness;

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import casadi as ca
@@ -12,7 +12,7 @@ from casgrey.importers.modelica import building_events
 from casgrey.importers.modelica.classes import Class, Member
 from casgrey.importers.modelica.components import Scalar
 from casgrey.importers.modelica.equations import substitute
-from casgrey.importers.modelica.events import NeedsEvents
+from casgrey.importers.modelica.events import Comparisons, NeedsEvents
 from casgrey.importers.modelica.flattening import Flat
 from casgrey.importers.modelica.initial import Initial
 from casgrey.importers.modelica.reduction import Reduced
@@ -37,10 +37,10 @@ _NOTES = {
 
 
 def build(of: Class) -> Model:
-    try:
-        return Builder(Flat(of)).model
-    except NeedsEvents:
-        return Builder(Flat(of, with_events=True)).model
+    for comparisons in Comparisons.NONE, Comparisons.UNLESS_QUIET:
+        with suppress(NeedsEvents):
+            return Builder(Flat(of, comparisons)).model
+    return Builder(Flat(of, Comparisons.ALL)).model
 
 
 @contextmanager

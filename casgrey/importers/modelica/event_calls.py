@@ -110,7 +110,8 @@ def _delay(evaluator: Evaluator, node: s.Call) -> Value:
 def _without_events(evaluator: Evaluator, node: s.Call) -> Value:
     """noEvent(x), and smooth(order, x), which needs none."""
     count = 1 + (str(node.function) == "smooth")
-    return evaluator.quietly().value(only(node, count, count)[-1])
+    everywhere = evaluator.store.events is not None and evaluator.store.events.everywhere
+    return (evaluator if everywhere else evaluator.quietly()).value(only(node, count, count)[-1])
 
 
 OPERATORS: dict[str, Callable[[Evaluator, s.Call], Value]] = {

@@ -6,6 +6,7 @@ solved as those of any other model are, and hold both during and between events.
 
 from __future__ import annotations
 
+import enum
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -25,8 +26,16 @@ if TYPE_CHECKING:
 _ON_A_TICK = 1e-9  # of a period: a record that begins so near after a tick of sample() begins with it
 
 
+class Comparisons(enum.IntEnum):
+    """Which of them make events. A model is read with as few as it needs."""
+
+    NONE = 0
+    UNLESS_QUIET = 1  # those outside noEvent() and smooth()
+    ALL = 2  # for a loop that has several solutions even so
+
+
 class NeedsEvents(Exception):
-    """The model must be read again, this time with events. A model without them keeps its plain comparisons."""
+    """The model must be read again, with more `Comparisons`."""
 
 
 class Held(Scalar):
@@ -79,8 +88,8 @@ class Reinit(NamedTuple):
 
 
 class Events:
-    def __init__(self, store: Store, place: Place) -> None:
-        self._store = store
+    def __init__(self, store: Store, place: Place, comparisons: Comparisons) -> None:
+        self._store, self.everywhere = store, comparisons is Comparisons.ALL
         self.in_event, self.end_time = Held(store, hybrid.IN_EVENT, place), Held(store, hybrid.END_TIME, place)
         self.initial = Remembered(store, hybrid.INITIAL, place, 1, 0)
         self.pre: dict[Scalar, Remembered] = {}

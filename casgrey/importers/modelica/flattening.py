@@ -14,7 +14,7 @@ from casgrey.importers.modelica.classes import Class, Instance, Member
 from casgrey.importers.modelica.components import Component, Scalar
 from casgrey.importers.modelica.equations import Equation
 from casgrey.importers.modelica.evaluation import Evaluator
-from casgrey.importers.modelica.events import Events, NeedsEvents
+from casgrey.importers.modelica.events import Comparisons, Events, NeedsEvents
 from casgrey.importers.modelica.modifiers import NOTHING
 from casgrey.importers.modelica.source import Absent, Place
 from casgrey.importers.modelica.store import Store
@@ -28,9 +28,9 @@ End = tuple[Scalar, bool]
 class Flat:
     """The parameters, variables and equations of the class `of` and of all its components."""
 
-    def __init__(self, of: Class, with_events: bool = False) -> None:
+    def __init__(self, of: Class, comparisons: Comparisons) -> None:
         self.store = Store(Evaluator)
-        self.store.events = Events(self.store, of.definition.place) if with_events else None
+        self.store.events = Events(self.store, of.definition.place, comparisons) if comparisons else None
         self.root = Instance(of, "").fill(NOTHING)
         self.place = of.definition.place
         self.parameters: list[Scalar] = []

@@ -125,12 +125,17 @@ def _blocks() -> dict[str, s.Definition]:
     return {each.name: each for each in parse(Source.read(Path(__file__).with_name("blocks.mo"))).classes}
 
 
+_SAME_AS = {"CombiTable1D": "CombiTable1Dv"} | {
+    f"getTable1DValue{end}": "getTable1DValue" for end in ("NoDer", "NoDer2")
+}
+
+
 def rewritten(name: str) -> s.Definition | None:
     """The class of blocks.mo that takes the place of the one with this full name."""
     package, _, block = name.rpartition(".")
-    if package not in ("Modelica.Blocks.Sources", "Modelica.Blocks.Tables"):
+    if package not in [f"Modelica.Blocks.{part}" for part in ("Sources", "Tables", "Tables.Internal", "Types")]:
         return None
-    return _blocks().get("CombiTable1Dv" if block == "CombiTable1D" else block)
+    return _blocks().get(_SAME_AS.get(block, block))
 
 
 PACKAGES: dict[str, Reader] = {

@@ -8,6 +8,7 @@ import numpy as np
 from casgrey.errors import listing
 from casgrey.importers.modelica.components import Scalar
 from casgrey.importers.modelica.equations import Equation
+from casgrey.importers.modelica.events import NeedsEvents
 from casgrey.model.graph import column, depends, steps
 
 _LONGEST_CHAIN = 8  # of sums; substituting all the way along a ladder would lose digits, as shooting does
@@ -90,8 +91,9 @@ def refuse_hysteresis(torn: list[Scalar], residuals: list[ca.SX], equation: Equa
     if np.isfinite(here).all() and (here == nearby).all():
         signs = np.linalg.slogdet(here[np.linalg.cond(here) < 1e12])[0]
         if len(set(signs)) > 1:
-            store.with_events()
+            if not store.with_events().everywhere:
+                raise NeedsEvents
             raise equation.place.error(
                 f"The loop of equations for {listing(x.name for x in torn)} switches itself, so it has several "
-                "solutions. Only events could tell which holds, so take its comparisons out of noEvent() and smooth()."
+                "solutions. Only events could tell which holds, so take its comparisons out of the function."
             )
