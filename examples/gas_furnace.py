@@ -37,7 +37,7 @@ def main(argv=None):
     errors = table.CO2.to_numpy() - fit.predict().CO2
     print(fit)
     print(f"\nThe dead time lies between {interval.lower:.1f} and {interval.upper:.1f} s, by its profile at 95 %.")
-    print(f"The one-step errors have a variance of {errors.var():.4f}.")
+    print(f"The one-step errors have a variance of {(errors**2).mean():.4f}.")
     return fit, interval
 
 

@@ -44,7 +44,7 @@ def refuse_noise_at_two_lags(s: System, p: np.ndarray) -> None:
         lags = [lag for own, copy, lag in copies if own == original and copy in read]
         if len(lags) + (original in read) > 1 and G[original].any():
             raise ModelError(
-                f"{s.labels[original]} has a diffusion, and the readings see it both through {s.lags[lags[0]].name} and "
-                "with another dead time, or none. Process noise cannot be followed through that. Fit without this "
-                "diffusion, or approximate the delay by a chain of first-order lags."
+                f"{s.labels[original]} has a diffusion, and the readings see it both through {s.lags[lags[0]].name} "
+                "and with another dead time, or none. Process noise cannot be followed through that. Fit without "
+                "this diffusion, or approximate the delay by a chain of first-order lags."
             )

@@ -123,7 +123,7 @@ def _attempt(system: System, hold: str) -> ca.Function:
 def try_step(element: Element, settings: ca.SX, peak: ca.SX, step: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX]:
     """The stages (nx, 3), whether they are accurate, the length of the next step, and the largest state so far.
 
-    `settings` are the tolerance and the Scales. `peak` is the largest state before, and `step` the length last proposed.
+    `settings` are the tolerance and the Scales. `peak` is the largest state before, and `step` the last proposal.
     """
     nx = element.x.numel()
     tolerance, floor, ceiling = ca.vertsplit(settings, [0, 1, 1 + nx, 1 + 2 * nx])

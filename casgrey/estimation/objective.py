@@ -122,7 +122,7 @@ class Objective:
         size = self._steps(z, _IN_TIMING)[i]
         above[i], below[i] = min(z[i] + size, self.upper[i]), max(z[i] - size, self.lower[i])
         distance = (self.values(above) - self.values(below))[self.free][i] / self.derivative(z)[i]
-        return (self.value(above) - self.value(below)) / distance
+        return (self.value(above) - self.value(below)) / distance if distance else 0.0  # its bounds may meet
 
     def _steps(self, z: np.ndarray, size: float) -> np.ndarray:
         """Steps of that `size` in z, or longer where the parameter is so large that rounding would swallow them."""

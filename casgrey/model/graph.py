@@ -106,6 +106,10 @@ def rows(vector: ca.SX, chosen: Sequence[int]) -> ca.SX:
     return column([vector[row] for row in chosen])
 
 
+def replacing(symbols: ca.SX, values: ca.SX) -> Callable[[ca.SX], ca.SX]:
+    return lambda expression: ca.substitute(expression, symbols, values)
+
+
 def in_words(expression: ca.SX, otherwise: str) -> str:
     """A scalar as text for a message, or `otherwise` and the names in it if that would be too long to read."""
     text = str(expression)

@@ -94,7 +94,7 @@ class StateTable:
 
 
 def each(function: Callable[[ca.SX], ca.SX], matrices: Sequence[ca.SX]) -> list[ca.SX]:
-    """A `function` of a column, applied to the nonzeros of several matrices at once, so that they go on sharing parts."""
+    """A `function` of a column, applied to the nonzeros of several matrices at once, so that they share parts."""
     entries = ca.vertsplit(ca.densify(function(column([entry for matrix in matrices for entry in matrix.nonzeros()]))))
     results, first = [], 0
     for matrix in matrices:

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import casadi as ca
 
 from casgrey.errors import ModelError, listing, suggestion
-from casgrey.model import delays, events, forms, hybrid
+from casgrey.model import delays, events, forms, hybrid, widening
 from casgrey.model.algebraic import iterated, solve
 from casgrey.model.channels import Channel, Source
 from casgrey.model.declarations import Parameter, Quantity, Unknown
-from casgrey.model.graph import column, depends, is_affine, mentioned, nodes, rows, steps, with_level_roots
+from casgrey.model.graph import column, depends, is_affine, mentioned, nodes, replacing, rows, steps, with_level_roots
 from casgrey.model.initial import initial_state
 from casgrey.model.state_table import Kind, StateTable, each
 
@@ -55,7 +55,7 @@ class System:
         self._signals = column([self.u, self.t, *(one.expression for one in others)])
         self._meanings: list[Callable[[ca.SX], ca.SX]] = []  # what `reduce` does last
         if hybrid.IN_EVENT in model._marks:
-            self._meanings.append(_replacing(model._marks[hybrid.IN_EVENT].expression, ca.SX(0)))
+            self._meanings.append(replacing(model._marks[hybrid.IN_EVENT].expression, ca.SX(0)))
         self._z = column([unknown.expression for unknown in model._algebraics.values()])
         self._w = column([noise.expression for noise in model._noises.values()])
         self._equations, self._drifts = parts.equations, column(parts.drifts)
@@ -74,7 +74,7 @@ class System:
         self.requirements = [(self.reduce(condition), message) for condition, message in model._requirements]
         self.nx, self.nu, self.ny, self.np = len(self.states), len(self.inputs), len(outputs), len(self.parameters)
         if others or model._impulses:
-            self._make_hybrid(parts, column(starts))
+            widening.widen(self, parts, column(starts))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restored, (self.model, self.outputs, self.schedule is not None)
@@ -261,7 +261,7 @@ class System:
         return self.parameters[-1].expression
 
     def _starts(self) -> list[ca.SX]:
-        """For each state, discrete variable and memory, its start. A plain number becomes the parameter "name.start"."""
+        """For each state and all that events set, its start. A plain number becomes the parameter "name.start"."""
         starts = []
         unknowns: list[Unknown] = [*self.model._states.values(), *self._held]
         for i, state in enumerate(unknowns):
@@ -279,40 +279,6 @@ class System:
         expression = delays.at_the_start(expression, list(self.model._delays.values()), self.reduce)
         doses = column([self.model._inputs[name].expression for name in sorted(self.model._impulses)])
         return ca.substitute(expression, doses, ca.SX.zeros(doses.shape)) if doses.numel() else expression
-
-    def _make_hybrid(self, parts: events.Written, starts: ca.SX) -> None:
-        """Widen x and u, so that the events and the dead times are part of the equations."""
-        model, marks = self.model, {name: mark.expression for name, mark in self.model._marks.items()}
-        in_event = marks.get(hybrid.IN_EVENT, ca.SX(0, 1))
-
-        def during_events(expression: ca.SX) -> ca.SX:
-            return ca.substitute(self._solve_for_unknowns(expression), in_event, ca.SX.ones(in_event.shape))
-
-        table, faults = events.tabulate(model, parts, during_events, self.x0, self.f, self.G)
-        for condition, message in model._requirements:
-            if depends(condition, in_event):
-                faults.append(events.Fault(during_events(condition) == 0, f"A condition fails at {{time}}: {message}"))
-        x0 = self._at_the_start(events.with_guessed_relations(table, starts))
-        first = dict(zip(mentioned(table.x), ca.vertsplit(x0), strict=False)) if len(table) else {}
-        known = len(self._meanings)
-        if model._delays:
-            expansion = delays.Expansion(self, table, self.reduce)
-            table, self.lags, self.copies = expansion.table, expansion.lags, expansion.copies
-            first |= {copy.symbol.element_hash(): first[copy.original.element_hash()] for copy in self.copies}
-            self.add_channels(expansion.channels)
-            self.substitute(_replacing(expansion.symbols, expansion.values))
-        if hybrid.END_TIME in marks:
-            self.add_channels([Channel(marks[hybrid.END_TIME], Source.END_TIME)])
-
-        amounts = rows(self.u, [j for j, is_amount in enumerate(self.impulses) if is_amount])
-        jump = _jump(table, amounts)
-        self.substitute(_replacing(amounts, ca.SX.zeros(amounts.shape)))
-        for meaning in self._meanings[known:]:
-            faults = [fault._replace(condition=meaning(fault.condition)) for fault in faults]
-        table = table.mapped(self._meanings[-1])
-        self._take_state(table, column([first[table.x[i].element_hash()] for i in range(len(table))]))
-        if self.nc < self.nx or not jump.is_zero():
-            self.events = events.Events(table, jump, faults, looks_back=not in_event.numel())
 
     def _dynamics(self) -> tuple[ca.SX, ca.SX]:
         model = self.model
@@ -361,22 +327,6 @@ class System:
 
 def _restored(model: "Model", outputs: list[str], is_scheduled: bool) -> System:
     return model._system(outputs).scheduled if is_scheduled else model._system(outputs)
-
-
-def _replacing(symbols: ca.SX, values: ca.SX) -> Callable[[ca.SX], ca.SX]:
-    return lambda expression: ca.substitute(expression, symbols, values)
-
-
-def _jump(table: StateTable, amounts: ca.SX) -> ca.SX:
-    """What the `amounts` add to each state at once."""
-    for j in range(amounts.numel()):
-        elsewhere = ca.veccat(table.update, table.left, table.right, table.G)
-        if depends(elsewhere, amounts[j]) or not is_affine(table.drift, amounts):
-            raise ModelError(
-                f"The impulse {amounts[j]} may only be added to a derivative, alone or times a factor. "
-                "To act on its times otherwise, give them as an ordinary input."
-            )
-    return ca.densify(ca.jacobian(table.drift, amounts) @ amounts) if amounts.numel() else ca.SX.zeros(len(table))
 
 
 def _check(model: "Model") -> None:

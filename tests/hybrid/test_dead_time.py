@@ -86,5 +86,5 @@ def test_the_gas_furnace(cases):
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "gas_furnace.py"))
     fit, interval = example["main"]([str(cases / "gas_furnace" / "gas-furnace.csv")])
     assert abs(fit.params["K"] + 3.17) < fit.stderr["K"]
-    assert (fit.data.frame.CO2 - fit.predict().CO2).var() < 0.060
+    assert ((fit.data.frame.CO2 - fit.predict().CO2) ** 2).mean() < 0.060
     assert interval.lower < fit.params["L"] < interval.upper < interval.lower + 9

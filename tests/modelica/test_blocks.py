@@ -58,7 +58,8 @@ def test_the_table_of_the_friction_components(run):
     frame = run(
         IMPORTS
         + """
-        parameter ExternalCombiTable1D id = ExternalCombiTable1D("", "", [0, 9, 1; 2, 9, 5], {3}, Smoothness.LinearSegments);
+        parameter ExternalCombiTable1D id =
+          ExternalCombiTable1D("", "", [0, 9, 1; 2, 9, 5], {3}, Smoothness.LinearSegments);
         Real y = Internal.getTable1DValueNoDer2(id, 1, time);
         """,
         T,

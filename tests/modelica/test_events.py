@@ -43,7 +43,8 @@ CASES = {
         3 * (T > 1),
     ),
     "reinit of an alias": (
-        "Real x(start=0, fixed=true), y; equation y = -x; der(x) = -1; when y > 1 then reinit(y, pre(y) - 1); end when;",
+        """Real x(start=0, fixed=true), y; equation y = -x; der(x) = -1;
+        when y > 1 then reinit(y, pre(y) - 1); end when;""",
         T % 1,
     ),
     "pre of a continuous variable": (
@@ -83,6 +84,10 @@ CASES = {
         """Real s, i, v, y = v - 1e-9*time; Boolean off; equation off = s < 0;
         v = if off then s else 0; i = if off then 0 else s; v + i = sin(2*time);""",
         np.minimum(np.sin(2 * T), 0),
+    ),
+    "homotopy chooses among a loop's solutions": (
+        "Real y; equation y = homotopy(min(1, max(-1, 50*(y + 0.1*sin(time)))), -1);",
+        -1 + 0 * T,
     ),
     "delay": ("Real u = time^2 + 1, y = delay(u, 1.5);", np.maximum(T - 1.5, 0) ** 2 + 1),
     "a delayed state": (
@@ -151,7 +156,8 @@ def test_a_state_may_slide_along_a_jump_while_a_pulse_drives_it(run):
         ('equation when time > 0.7 then assert(false or time < 0, "too late"); end when;', r"t = 0\.7: too late"),
         ('equation when time > 0.7 then terminate("done"); end when;', r"t = 0\.7: The model terminates \(done\)"),
         (
-            "Real x; equation der(x) = 1; when x > 0.7 then reinit(x, 0); end when; when x > 0.7 then reinit(x, 2); end when;",
+            """Real x; equation der(x) = 1; when x > 0.7 then reinit(x, 0); end when;
+            when x > 0.7 then reinit(x, 2); end when;""",
             r"t = 0\.7, two resets of x.*reinit\(x, 0\).*reinit\(x, 2\)",
         ),
     ],

@@ -18,8 +18,11 @@ from casgrey.model.system import System
 # A guard must pass a band around zero, so that rounding makes no events. It is this share of the compared values,
 # and this share of what the guard would change by over the states' largest sizes so far.
 _BAND_OF_VALUES, _BAND_OF_STATES = 4 * np.finfo(float).eps, 1e-12
-# After so many passes, relations are corrected one at a time. That ends the cycles in a network of diodes (Murty).
-_ALL_AT_ONCE = 24
+# Relations that switch each other may go round in circles. After so many passes they are corrected one at a time, which
+# ends the circles of diodes (Murty). Later one that is right on its boundary may stay. Last, they are tried at random:
+# a comparator with positive feedback must jump to its other limit, which no correction leads to.
+_ONE_AT_A_TIME, _TIES_STAY, _AT_RANDOM, _REDRAWN_EVERY = 24, 36, 48, 8
+_MOST_PASSES = 800  # and some for each row of the state, after which an event will not settle
 _JUST_CROSSED, _BANDS = 1e-6, 100  # in elements and in bands: a guard that is further past zero was carried by a jump
 
 
@@ -90,7 +93,8 @@ class Passes:
         relations = rows(table.x, s.events.relations)
         self._restarted = [i for i in self._committed if depends(table.start[i], relations)]
         self._follow_signals = depends(table.update, column([s.u, s.t]))
-        self.most = 2 * _ALL_AT_ONCE + 10 * len(table)  # passes, after which an event will not settle
+        self.most = _MOST_PASSES + 10 * len(table)
+        self._loops = _loops(ca.jacobian_sparsity(column(live), relations)) if live else []
 
     @staticmethod
     def of(system: System) -> "Passes":
@@ -115,11 +119,15 @@ class Passes:
         judged = ca.if_else(initial, at.t - self.events.looks_back * at.margin, at.judged)
         # The first pass has no band, so that relations with one boundary change together.
         violated = self.violated(x, at.u, judged, p, ca.if_else(first, 0, band))
-        live, corrected, wrong = self._live(x, at.u, judged, p), ca.SX(x), ca.SX(0)
+        live, on_boundary = self._live(x, at.u, judged, p), self.guards(x, at.u, judged, p)[0] == 0
+        if self.owners and isinstance(count, ca.SX):
+            violated = violated * (1 - on_boundary * (count >= _TIES_STAY))
+        wrongs = [any_of(rows(violated, [k for k, owner in enumerate(self.owners) if owner == i])) for i in chosen]
+        corrected, wrong = ca.SX(x), any_of(column(wrongs))
         for j, i in enumerate(chosen):
-            own = any_of(rows(violated, [k for k, owner in enumerate(self.owners) if owner == i]))
-            own = ca.logic_and(own, ca.logic_or(ca.SX(count) < _ALL_AT_ONCE, ca.logic_not(wrong)))
-            corrected[i], wrong = ca.if_else(own, live[j], x[i]), ca.logic_or(wrong, own)
+            corrected[i] = ca.if_else(wrongs[j], live[j], x[i])
+        if isinstance(count, ca.SX):
+            corrected = self._out_of_circles(x, corrected, wrongs, count)
 
         update, faults = self._update(x, at.u, at.t, p)
         restart = self._start(corrected, at.u, at.t, p) if self._restarted else x
@@ -132,6 +140,21 @@ class Passes:
         later = ca.if_else(commits, update, corrected)
         fault = ca.mmax(column([ca.SX(0), faults * ca.DM(range(1, faults.numel() + 1))]))
         return later, ca.logic_or(ca.logic_not(commits), any_of(ca.fabs(update - x) > 0)), commits * fault
+
+    def _out_of_circles(self, x: ca.SX, corrected: ca.SX, wrongs: list[ca.SX], count: ca.SX) -> ca.SX:
+        """`corrected`, or in late passes another choice for the relations that switch each other in a loop."""
+        chosen, result = self.events.relations, ca.SX(corrected)
+        for loop in self._loops:
+            unsettled, earlier = any_of(column([wrongs[j] for j in loop])), ca.SX(0)
+            redrawn = unsettled * (count >= _AT_RANDOM) * (ca.fmod(count, _REDRAWN_EVERY) == 0)
+            for j in loop:
+                i, draw = chosen[j], ca.fmod(1e4 * ca.fabs(ca.sin(count * (j + 1.7))), 1)  # the same in every run
+                waits = ca.if_else(count >= _AT_RANDOM, draw < 0.4, earlier * (count >= _ONE_AT_A_TIME))
+                result[i] = ca.if_else(waits, x[i], corrected[i])
+                if self.events.table.kinds[i] is not Kind.FLOOR:
+                    result[i] = ca.if_else(redrawn, draw < 0.5, result[i])
+                earlier = ca.logic_or(earlier, wrongs[j])
+        return result
 
     def crossing(self, x: ca.SX, at: Instant, p: ca.SX, band: ca.SX) -> Crossing:
         """Of the guards that are past zero, the one that has crossed it last."""
@@ -146,6 +169,13 @@ class Passes:
             found = Crossing(*(ca.if_else(better, new, old) for new, old in zip(own, found, strict=True)))
             least = ca.if_else(better, since, least)
         return found
+
+
+def _loops(pattern: ca.Sparsity) -> list[list[int]]:
+    """The groups of relations that depend on each other, given which depends on which."""
+    count, order, edges = (pattern + ca.Sparsity.diag(pattern.size1())).scc()
+    groups = [sorted(order[edges[k] : edges[k + 1]]) for k in range(count)]
+    return [group for group in groups if len(group) > 1]
 
 
 def any_of(conditions: ca.SX) -> ca.SX:

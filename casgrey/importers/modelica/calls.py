@@ -96,7 +96,16 @@ def _built_in(evaluator: Evaluator, node: s.Call, name: str) -> Value:
     if sizes := operators.SIZES.get(name):
         positional[sizes] = [evaluator.integer(size, node.place) for size in positional[sizes]]
     plain = _apply(operators.FUNCTIONS[name], name, positional, named)
-    if name not in ROUNDINGS or not evaluator.eventful or (events := evaluator.store.events) is None:
+    if not evaluator.eventful or (events := evaluator.store.events) is None:
+        return plain
+    if events.everywhere and name in ("min", "max") and len(positional) == 2:
+        sign = "<" if name == "min" else ">"
+        return v.elementwise(lambda a, b: v.select(events.compare(sign, a, b, node.place), a, b), *positional)
+    if events.everywhere and name == "homotopy":
+        # The first guess of each relation is made with all of them false. So it comes from the simplified model.
+        simplified = named["simplified"] if "simplified" in named else positional[-1]
+        return v.select(events.relation("<", 0, 1, node.place), plain, simplified)
+    if name not in ROUNDINGS:
         return plain
 
     def held(result: Value, *arguments: Value) -> Value:

@@ -186,9 +186,7 @@ class Flat:
                 if branches[-1].setdefault(target[0], equation) is not equation:
                     raise equation.place.error(f"This branch gives '{target[0].name}' two values. Remove one.")
         if odd := [x.name for branch in branches for x in branch if not all(x in other for other in branches)]:
-            raise Mismatch(
-                f"Each branch of a when-clause must give a value to the same variables, but not all give '{odd[0]}' one."
-            )
+            raise Mismatch(f"Only some branches of this when-clause give '{odd[0]}' a value. Give it one in each.")
         found = []
         for scalar, first in branches[0].items():
             value = events.before(scalar)
