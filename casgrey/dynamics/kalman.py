@@ -38,6 +38,7 @@ class Settings(NamedTuple):
     huber: float | None = None
     covariance: np.ndarray | None = None
     scale: float = 1.0
+    located: bool = False  # as in Mesh
 
 
 def outputs(system: System, approximation: Approximation) -> ca.Function:
@@ -65,7 +66,7 @@ class Filter:
     def __init__(self, system: System, grid: Grid, scheme: str, settings: Settings) -> None:
         self.system, self.grid, self.scheme, self.tables = system, grid, scheme, Tables(system, scheme, grid)
         self.approximation, self._huber = settings.approximation, settings.huber
-        self.step_key = scheme, grid.hold, settings.approximation  # the arguments of its Step, after the system
+        self.step_key = scheme, grid.hold, settings.approximation, settings.located  # for `step_of`
         self._gathers = settings.covariance is None and system.nx > 0
         P0 = np.zeros(system.nx**2) if settings.covariance is None else settings.covariance.ravel()
         self._beginning = np.concatenate(

@@ -35,25 +35,27 @@ class Mesh:
     scheme: which of its forms the method uses, in its own words. Empty leaves the choice to it.
     steps: the fewest elements in each sample interval.
     tolerance: on the local error. A method ignores it where the user has set the number of elements.
+    located: whether a filter takes the jumps in the drift as events. That does not suit states that slide along them.
     """
 
     scheme: str = ""
     steps: int = 1
     tolerance: float = TOLERANCE
+    located: bool = False
 
     def finer(self) -> "Mesh":
         """About twice the elements everywhere: both where `steps` sets them, and where the tolerance does."""
         return replace(self, steps=2 * self.steps, tolerance=max(self.tolerance / 2**4, _TIGHTEST))
 
     def to_plain(self) -> dict[str, Any]:
-        return asdict(self)
+        return {key: value for key, value in asdict(self).items() if key != "located" or value}
 
     @staticmethod
     def from_plain(plain: Any) -> "Mesh | None":
         """From `to_plain`, or from the "resolution" that version 0.1 stored. None if it is neither."""
         match plain:
             case {"scheme": str(scheme), "steps": int(steps), "tolerance": float(tolerance)}:
-                mesh = Mesh(scheme, steps, tolerance)
+                mesh = Mesh(scheme, steps, tolerance, plain.get("located") is True)
             case int(elements):
                 mesh = Mesh("simultaneous" if elements < 0 else "", abs(elements))
             case [str(scheme), int(steps)]:

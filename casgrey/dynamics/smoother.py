@@ -17,11 +17,11 @@ from casgrey.numerics.gaussian import decorrelate, pack, unpack
 from casgrey.numerics.kernel import Kernel
 
 
-def backward_step(system: System, scheme: str, hold: str, approximation: Approximation) -> Kernel:
+def backward_step(system: System, scheme: str, hold: str, approximation: Approximation, located: bool) -> Kernel:
     """(adjoints, predicted moments, y, floor, row, p, table) -> (adjoints, smoothed moments), all packed."""
 
     def build() -> Kernel:
-        s, step = system, step_of(system, scheme, hold, approximation)
+        s, step = system, step_of(system, scheme, hold, approximation, located)
         adjoints, moments = (step.kind.sym(name, s.nx * (s.nx + 3) // 2) for name in ("adjoints", "moments"))
         y, floor = step.kind.sym("y", s.ny), step.kind.sym("floor", s.ny)
         readings = *unpack(moments, s.nx), y, floor, step.row.u0, step.row.t, step.p
@@ -33,7 +33,7 @@ def backward_step(system: System, scheme: str, hold: str, approximation: Approxi
         results = [pack(score + kept.T @ r, information + kept.T @ N @ kept), pack(x + P @ r, P - P @ N @ P)]
         return Kernel(step.function("smoother", [adjoints, moments, y, floor], results), carried=True)
 
-    return system.built(("smoother", scheme, hold, approximation), build)
+    return system.built(("smoother", scheme, hold, approximation, located), build)
 
 
 def _evidence(s: System, approximation: Approximation) -> ca.Function:

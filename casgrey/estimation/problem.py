@@ -131,7 +131,11 @@ class Problem(ABC):
     def has_kinks(self, free: np.ndarray) -> bool:
         """Whether the `free` parameters can move an event past a reading, where the criterion has a kink or a jump."""
         s = self.system
-        return bool((free & (self.timing | self.clocks_events)).any()) or s.state_event is not None
+        return (
+            bool((free & (self.timing | self.clocks_events)).any())
+            or s.state_event is not None
+            or s.located is not None
+        )
 
     # Copies
 

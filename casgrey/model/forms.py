@@ -107,7 +107,7 @@ def located(s: "System") -> "System | None":
     if not found:
         return None
     first = events.initial_memory()
-    table = StateTable.of(s.labels, [Kind.CONTINUOUS] * s.nx, s.x, start=s.x0, drift=f)
+    table = StateTable.of(s.labels, [Kind.CONTINUOUS] * s.nx, s.x, start=s.x0, drift=f, G=s.G)
     table = table.extended(
         StateTable.of([first.name], [Kind.DISCRETE], first.expression, start=ca.SX(1), update=ca.SX(0))
     )

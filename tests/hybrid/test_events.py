@@ -73,7 +73,10 @@ def test_estimates_and_standard_errors_from_a_poor_start_are_scipys(case):
     t = data.time.to_numpy()
     y = plants.noisy(curve(t, *truth), std)
     fit = cg.fit(model(*start), data.assign(y=y))
-    estimates, errors = plants.by_scipy(lambda *p: curve(t, *p), y, truth)
+    # A reading next to an event makes a kink, with an optimum of about the same height on either side.
+    best = plants.by_scipy(lambda *p: curve(t, *p), y, truth)[0]
+    assert fit.loglik > -len(t) / 2 * (np.log(2 * np.pi * np.mean((curve(t, *best) - y) ** 2)) + 1) - 0.01
+    estimates, errors = plants.by_scipy(lambda *p: curve(t, *p), y, fit.params.to_numpy()[: len(truth)])
     assert fit.converged and not fit.warnings
     assert (fit.params.iloc[: len(truth)] - estimates).abs().to_numpy() / errors == approx(0, abs=0.01)
     assert fit.stderr.iloc[: len(truth)].to_numpy() == approx(errors, rel=0.02)

@@ -2,6 +2,7 @@
 
 import pickle
 
+import casadi as ca
 import numpy as np
 import pandas as pd
 import plants
@@ -71,6 +72,17 @@ def test_the_covariance_is_carried_across_by_the_saltation_matrix():
     m.output("y", x, variance=0.01)
     found = cg.loglik(m, at([0, 1.7], y=[np.nan, 2.0]), cg.EKF(initial_covariance=0.04))
     assert found == approx(norm.logpdf(2.0, 2.1, np.sqrt(9 * 0.04 + 0.01)))
+
+
+def test_a_jump_in_the_drift_is_an_event_for_a_filter_too():
+    """x rises at 1 up to the level, and then at 3. So a start that is higher by d ends higher by 3 d."""
+    m = cg.Model()
+    x = m.state("x", -1, fixed=True)
+    m.der(x, ca.if_else(x < m.parameter("level", 0.0), 1, 3))
+    m.output("y", x, variance=0.01)
+    data, method = at([0, 1.7], y=[np.nan, 2.0]), cg.EKF(initial_covariance=0.04)
+    assert cg.loglik(m, data, method) == approx(norm.logpdf(2.0, 2.1, np.sqrt(9 * 0.04 + 0.01)))
+    assert cg.fit(m, data, method, free=["level"], fixed={"x.diffusion": 0}).params["level"] == approx(0.05, abs=1e-4)
 
 
 @pytest.fixture(scope="module")

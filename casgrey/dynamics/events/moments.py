@@ -23,15 +23,18 @@ from casgrey.model.system import System
 
 _EVENTS = 6  # within one element. With more, the step has no value, and so the mesh is refined.
 _PROBES = (1e-5, 1 / 3, 2 / 3, 1.0)  # of a step. The first sees a guard that an event has left just above zero.
+_NESTED = 3  # relations within relations, in a drift. Deeper ones are corrected by the first event.
 _LEAST_PASSES, _MOST_PASSES = 5, 18
 # Standard deviations. A reading that carries the mean across a guard by less, against the drift, makes no event.
 _INSIGNIFICANT = 4.0
 
 
-def step_of(system: System, scheme: str, hold: str, approximation: Approximation = LINEARISED) -> Step:
-    """The filter's step for any system."""
+def step_of(
+    system: System, scheme: str, hold: str, approximation: Approximation = LINEARISED, located: bool = False
+) -> Step:
+    """The filter's step for any system. If `located`, the jumps in the drift of one without events are events too."""
     if system.events is None:
-        return Step(system, scheme, hold, approximation)
+        return (_LocatedStep if located and system.located else Step)(system, scheme, hold, approximation)
     return (_DosedStep if system.events.only_impulses else _EventStep)(system, scheme, hold, approximation)
 
 
@@ -109,6 +112,41 @@ class _EventStep(Step):
 
     def transition(self, x: ca.SX, P: ca.SX) -> ca.SX:
         return self._across(x, P, ca.MX.eye(self._system.nx))[2]
+
+
+class _LocatedStep(_EventStep):
+    """By the `located` form of the system. Where the mean slides along a jump, by a plain step."""
+
+    def _across(self, x: ca.MX, P: ca.MX, Phi: ca.MX) -> list[ca.MX]:
+        function = self._system.built(("located step", *self._key, Phi.size2()), lambda: self._function(Phi.size2()))
+        return function(x, P, Phi, self.row.symbol, self.p)
+
+    def _function(self, columns: int) -> ca.Function:
+        s, located, row, p = self._system, self._system.located, self.row, self.p
+        assert located is not None
+        x, P, Phi = ca.MX.sym("x", s.nx), ca.MX.sym("P", s.nx, s.nx), ca.MX.sym("Phi", s.nx, columns)
+        given, more = [x, P, Phi, row.symbol, p], located.nx - s.nx
+        plain = Step(s, *self._key)
+        mean, covariance = (plain.kind.sym(name, *part.shape) for name, part in (("x", x), ("P", P)))
+        results = [*plain(mean, covariance), plain.transition(mean, covariance) if columns else plain.kind(s.nx, s.nx)]
+        later, later_P, transition = plain.function("plain", [mean, covariance], results)(
+            x, P, row.symbol, p, ca.MX(0, 1)
+        )
+        sliding = ca.Function("sliding", given, [later, later_P, ca.densify(transition @ Phi)])
+
+        # The relations are worked out afresh at each node, so the filter need not carry them.
+        held = ca.vertcat(x, ca.MX.zeros(more))
+        for _ in range(_NESTED):
+            held = ca.vertcat(x, 0, Passes.of(located).live(held, *row.at(0), p))
+        longer = ca.vertcat(row.vector(), row.u1, row.at(0)[1] - row.t)
+        whole = _Parts(located, *self._key, columns).whole()
+        found = whole(held, ca.diagcat(P, ca.MX(more, more)), ca.vertcat(Phi, ca.MX(more, columns)), 0, longer, p)
+        crossing = ca.Function("crossing", given, [found[0][: s.nx], found[1][: s.nx, : s.nx], found[2][: s.nx, :]])
+        # It is run twice, as a result that is NaN would spoil the derivatives of the other.
+        options = {"never_inline": True, "is_diff_in": [False] * len(given), "is_diff_out": [False]}
+        works = ca.Function("works", given, [ca.sumsqr(found[0]) < ca.inf], options)
+        either = ca.Function.if_else("either", crossing, sliding)
+        return ca.Function("located_step", given, either(works(*given), *given))
 
 
 class _Parts:

@@ -80,7 +80,7 @@ class Passes:
         self.band = ca.Function("band", [s.x, s.u, s.t, s.p, peak], [ca.densify(band)], {"cse": True})
         self._rates = ca.Function("rates", [s.x, s.u, s.t, s.p, slope], [ca.densify(rate), ca.jacobian(g, s.x)])
         live = [value_of(table.kinds[i].value, table.left[i], table.right[i]) for i in s.events.relations]
-        self._live = s.function("live", [ca.densify(column(live))])
+        self.live = s.function("live", [ca.densify(column(live))])
         faults = column([fault.condition for fault in s.events.faults])
         self._update = s.function("update", [ca.densify(table.update), ca.densify(faults)])
         self._start = s.function("start", [ca.densify(table.start)])
@@ -119,7 +119,7 @@ class Passes:
         judged = ca.if_else(initial, at.t - self.events.looks_back * at.margin, at.judged)
         # The first pass has no band, so that relations with one boundary change together.
         violated = self.violated(x, at.u, judged, p, ca.if_else(first, 0, band))
-        live, on_boundary = self._live(x, at.u, judged, p), self.guards(x, at.u, judged, p)[0] == 0
+        live, on_boundary = self.live(x, at.u, judged, p), self.guards(x, at.u, judged, p)[0] == 0
         if self.owners and isinstance(count, ca.SX):
             violated = violated * (1 - on_boundary * (count >= _TIES_STAY))
         wrongs = [any_of(rows(violated, [k for k, owner in enumerate(self.owners) if owner == i])) for i in chosen]

@@ -40,8 +40,9 @@ class FilterMethod(Method):
 
     def problem(self, setup: Setup, values: np.ndarray, mesh: Mesh | None = None) -> FilterProblem:
         covariance = _for_whole_state(setup.system, self._covariance(setup.system.states))
-        settings = Settings(self._approximation, self.huber, covariance, self.initial_scale)
-        return FilterProblem(self, setup, values, mesh or Mesh(), settings)
+        mesh = mesh or Mesh(located=_crosses_its_jumps(setup, values))
+        settings = Settings(self._approximation, self.huber, covariance, self.initial_scale, mesh.located)
+        return FilterProblem(self, setup, values, mesh, settings)
 
     def _likelihood_variant(self) -> str:
         return "" if self.huber is None else f"huber={self.huber:g}"
@@ -92,6 +93,12 @@ def _split(covariance: Any) -> tuple[list[str], np.ndarray]:
     ):
         return [name for name, _ in covariance], np.array([row for _, row in covariance], dtype=float)
     return [], np.asarray(covariance, dtype=float)
+
+
+def _crosses_its_jumps(setup: Setup, values: np.ndarray) -> bool:
+    """Whether the drift has jumps that can be located, and a simulation at these `values` sticks to none of them."""
+    located, each = setup.system.located, zip(setup.experiments, values[setup.parameters.slots], strict=True)
+    return located is not None and all(run.run_events(located, p).trouble is None for run, p in each)
 
 
 def _for_whole_state(system: System, P: np.ndarray | None) -> np.ndarray | None:
