@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from casgrey.estimation.result import Fit as Fit
     from casgrey.estimation.solution import FitWarning as FitWarning
     from casgrey.importers.loading import load_model as load_model
+    from casgrey.importers.petab.loading import load_petab as load_petab
     from casgrey.methods.amle.method import AMLE as AMLE
     from casgrey.methods.collocation.method import ML as ML
     from casgrey.methods.collocation.method import OE as OE
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from casgrey.methods.fitting import loglik as loglik
     from casgrey.methods.pem.method import PEM as PEM
     from casgrey.methods.ukf.method import UKF as UKF
+    from casgrey.model.declarations import LogNormal as LogNormal
     from casgrey.model.declarations import Normal as Normal
     from casgrey.model.model import Model as Model
     from casgrey.storage.fit import load_fit as load_fit
@@ -55,7 +57,9 @@ else:
         "ModelError": "errors",
         "Model": "model.model",
         "Normal": "model.declarations",
+        "LogNormal": "model.declarations",
         "load_model": "importers.loading",
+        "load_petab": "importers.petab.loading",
         "Data": "data.table",
         "read_data": "data.reading",
         "Fit": "estimation.result",

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from casgrey.errors import DataError
+from casgrey.importers.petab.loading import is_petab, load_petab
 
 if TYPE_CHECKING:
     from casgrey.data.table import Data
@@ -43,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--t0", type=float, metavar="TIME", help="when the initial state holds (default: the first row)")
     add("--window", nargs=2, metavar=("FROM", "TO"), help="keep this span: times or stamps, or - for no limit")
     add("--sort", action="store_true", help="sort shuffled rows by time")
-    add("--repeated", choices=["first", "last", "mean"], help="what to keep of rows with the same time")
+    add("--repeated", choices=["keep", "first", "last", "mean"], help="rows with one time: keep all, as replicates")
 
     add = parser.add_argument_group("the data: files").add_argument
     add("--merge", action="store_true", help="the files are one experiment, such as its inputs and its outputs")
@@ -63,6 +64,8 @@ def read(paths: Sequence[str], args: argparse.Namespace) -> "dict[str, Data]":
     from casgrey.data.reading import interpret, read_table
     from casgrey.data.signals import experiments
 
+    if len(paths) == 1 and is_petab(paths[0]):
+        return _petab(paths[0], args)
     file_options = {key: getattr(args, key) for key in _FILE_OPTIONS}
     if args.names and len(args.names) == 1:
         file_options["names"] = args.names[0].split(",")
@@ -90,6 +93,15 @@ def read(paths: Sequence[str], args: argparse.Namespace) -> "dict[str, Data]":
         return found
     limits = [_limit(text) for text in args.window or ()]
     return {name: data.window(*limits, t0=args.t0) for name, data in found.items()}
+
+
+def _petab(path: str, args: argparse.Namespace) -> "dict[str, Data]":
+    parser = argparse.ArgumentParser()
+    add_arguments(parser)
+    for key, default in vars(parser.parse_args([])).items():
+        if getattr(args, key) != default:
+            raise DataError(f"--{key.replace('_', '-')} does not apply to a PEtab problem. Change its tables instead.")
+    return load_petab(path).data
 
 
 def _merged(files: "list[dict[str, Data]]", by_name: bool) -> "dict[str, Data]":

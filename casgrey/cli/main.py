@@ -13,6 +13,7 @@ from importlib import import_module
 
 from casgrey import __version__
 from casgrey.errors import CasgreyError
+from casgrey.importers.petab.loading import is_petab
 
 # Only the chosen command's module is imported, so that --help answers at once.
 COMMANDS = {
@@ -28,6 +29,13 @@ COMMANDS = {
     "optimize": "solve an optimal control problem written in Optimica",
 }
 _QUIET = 5.0  # seconds before progress is written to a standard error that is no terminal
+
+
+def _take_data_from(problem: str, command: argparse.ArgumentParser, arguments: list[str]) -> None:
+    """A PEtab problem is its own DATA, unless other files or times are given."""
+    for action in command._actions:
+        if action.dest == "data" and not action.option_strings and "--times" not in arguments:
+            action.required, action.default = False, [problem]
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -47,6 +55,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 module = import_module(f"casgrey.cli.{name}")
                 command.description = module.__doc__
                 module.add_arguments(command)
+                if len(arguments) > 1 and is_petab(arguments[1]):
+                    _take_data_from(arguments[1], command, arguments)
         args = parser.parse_args(arguments or ["--help"])
         with warnings.catch_warnings(), _logging(getattr(args, "log", None)):
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)

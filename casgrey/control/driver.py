@@ -96,6 +96,7 @@ def optimize(
     fit = model if isinstance(model, Fit) else None
     table = one_table(data, None if fit is None else record_of(fit).setup.experiments[-1].data)
     base = as_model(model)._system() if fit is None else record_of(fit).setup.system
+    base = base.model._system([]) if base.marks else base  # how the outputs were read plays no part
     base = without_events(base, "optimize", "Smooth the switch, or plan for one mode at a time.")
     request = Request(
         objective=objective,
@@ -118,8 +119,8 @@ def optimize(
     p, usual = statement.table.declared_values.copy(), dict(statement.goal.guesses if statement.goal else {})
     warnings: list[PlanWarning] = []
     if fit is not None:
-        p[: base.np] = record_of(fit).solution.values[record_of(fit).setup.parameters.slots[-1]]
-        usual |= dict(zip(base.inputs, record_of(fit).setup.experiments[-1].u.mean(axis=0), strict=True))
+        p[: base.np] = record_of(fit).solution.values[record_of(fit).setup.parameters.slots[-1, : base.np]]
+        usual |= dict(zip(base.inputs, record_of(fit).setup.experiments[-1].u.mean(axis=0), strict=False))
         if not fit.converged:
             warnings.append(PlanWarning("poor_fit", "The fit did not converge, so the plan rests on doubtful values."))
     if table is not None and statement.controls and not signals.match_columns(table, statement.system.inputs):

@@ -51,6 +51,8 @@ _PLAIN = {
     ".": str.maketrans("dD", "ee", ", '\u2019"),
     ",": str.maketrans("dD,", "ee.", ". '\u2019"),
 }
+_SIDES = {"<": -1, "\u2264": -1, ">": 1, "\u2265": 1}
+CENSORED = ".censored"  # ends the name of the column that says which readings of another are limits
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _WITH_UNIT = re.compile(r"(.*\d)\s*(%|°?[^\W\d_][\w/°]*|°)")
 
@@ -159,7 +161,7 @@ class NumberReader:
         if column.dtype.kind != "O":
             return np.full(len(column), np.nan), np.flatnonzero(column.notna())
         cells = self._texts(name)
-        texts = ["" if text.lower() in self._words else text for text in cells.texts]
+        texts = [_without_limit(text)[0] for text in self._present(cells)]
         switches = np.array([text.lower() in SWITCHES for text in texts] + [False])[cells.codes].sum()
         if 2 * switches >= np.array([*map(bool, texts), False])[cells.codes].sum():  # or it is all blank
             parsed = [SWITCHES.get(text.lower(), _number(text, ".")) if text else math.nan for text in texts]
@@ -171,6 +173,17 @@ class NumberReader:
         values = np.array([*parsed, math.nan], dtype=float)
         values[list(cells.numbers)] = list(cells.numbers.values())
         return values[cells.codes], np.flatnonzero(stray[cells.codes])
+
+    def _present(self, cells: _Texts) -> list[str]:
+        return ["" if text.lower() in self._words else text for text in cells.texts]
+
+    def sides(self, name: str) -> np.ndarray | None:
+        """For each cell, -1 if it is such as "<0.3", 1 if it is such as ">100", and else 0. None if all are 0."""
+        if self._table.columns[name].dtype.kind != "O":
+            return None
+        cells = self._texts(name)
+        sides = np.array([*(_without_limit(text)[1] for text in self._present(cells)), 0], dtype=float)
+        return sides[cells.codes] if sides.any() else None
 
     def readings(self, name: str) -> tuple[np.ndarray | None, str | None]:
         """A column's readings (None for a column of text), and what is wrong with it, if anything."""
@@ -191,6 +204,13 @@ class NumberReader:
             return None, fault
         warn(fault)
         return values, fault
+
+
+def _without_limit(text: str) -> tuple[str, int]:
+    """A cell without the sign that makes it a limit, and the side of that on which the truth lies."""
+    if text[:1] in _SIDES and is_number(bare := text[1:].removeprefix("=").lstrip()):
+        return bare, _SIDES[text[0]]
+    return text, 0
 
 
 def _without_common_unit(texts: list[str]) -> list[str]:

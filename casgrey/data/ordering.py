@@ -1,4 +1,4 @@
-"""Put rows in order of time, one row for each time."""
+"""Put rows in order of time, one row for each time unless they are replicates."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -13,7 +13,7 @@ from casgrey.data.timeaxis import Axis
 from casgrey.errors import DataError
 
 _SHUFFLED = 0.2  # the share of steps that go backwards in shuffled rows, at the least
-REPEATED = ("first", "last", "mean")
+REPEATED = ("first", "last", "mean", "keep")
 
 
 class Tidying(NamedTuple):
@@ -97,14 +97,14 @@ def arrange(
     names: Sequence[str],
     tidying: Tidying,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | slice]:
-    """Strictly rising times (n,), their values (n, columns), and the position of each in the table (n,)."""
+    """Rising times (n,), their values (n, columns), and the position of each in the table (n,)."""
     sort, repeated, hold = tidying
     if (axis.times[1:] > axis.times[:-1]).all():
         return axis.times, values, slice(None)
     order = _order(table, axis, sort)
     times, values = axis.times[order], values[order]
     new = np.append(True, np.diff(times) > 0)
-    if new.all():
+    if new.all() or repeated == "keep":
         return times, values, order
     # These skip NaN, so that rows which hold different columns at one time combine without loss.
     groups = pd.DataFrame(values).groupby(np.cumsum(new))
@@ -129,7 +129,7 @@ def arrange(
     row, name = order[starts[clashing[0]] + 1], names[int(np.argmax(clash[clashing[0]]))]
     more = f" ({len(clashing)} times are repeated in all)" if len(clashing) > 1 else ""
     found = f"The time {_shown(axis, row)} is repeated in {table.at(row)}, with another value of '{name}'{more}."
-    remedy = "Say which to keep with repeated='first', 'last' or 'mean' (--repeated)"
+    remedy = "If they are replicates, give repeated='keep' (--repeated). Else choose 'first', 'last' or 'mean'"
     # A logger that runs a little faster than the last digit of its stamps now and then writes one twice.
     if axis.stamps is not None and len(clashing) <= 0.01 * len(times):
         step = np.median(np.abs(np.diff(axis.stamps.tz_localize(None).to_numpy()) / np.timedelta64(1, "s")))

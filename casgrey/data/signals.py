@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from casgrey.data import frames, labels
+from casgrey.data.cells import CENSORED
 from casgrey.data.reading import read_data
 from casgrey.data.table import Data
 from casgrey.errors import DataError, listing, suggestion
@@ -124,6 +125,12 @@ def input_values(data: Data, name: str, column: str | None) -> np.ndarray:
             f"(--constant {name}=VALUE)."
         )
     values = _values(data, "input", name, column)
+    for row in np.flatnonzero(sides(data, column))[:1].tolist():
+        raise DataError(f"The input '{name}' is only a limit in {describe_row(data, row)}. An input needs a value.")
+    if not data.frame.index.is_unique:  # one replicate may give it for all
+        values = np.where(
+            np.isnan(values), pd.Series(values, data.frame.index).groupby(level=0).transform("last"), values
+        )
     if not np.isnan(values).any():
         return values
     subject = _subject("input", name, column)
@@ -143,6 +150,28 @@ def input_values(data: Data, name: str, column: str | None) -> np.ndarray:
             "let the hold bridge it with fill_gaps=True (--fill-gaps), or leave it out with data.window (--window)."
         )
     return values
+
+
+def values_at_readings(data: Data, name: str, column: str | None, needed: np.ndarray) -> np.ndarray:
+    """An input that matters only in the rows that are `needed`, as an error bar does. Elsewhere it may be blank."""
+    if column is not None and column not in data._samples and not data._fill_gaps:
+        values = _values(data, "input", name, column)
+        if (blank := np.isnan(values)).any() and not (blank & needed).any() and not blank.all():
+            return np.where(blank, np.nanmedian(values), values)
+    return input_values(data, name, column)
+
+
+def sides(data: Data, column: str) -> np.ndarray:
+    """For each row, -1 where the truth lies below the reading in this column, 1 where it lies above, and else 0."""
+    if column + CENSORED not in data.frame:
+        return np.zeros(len(data.frame))
+    found = np.nan_to_num(data.frame[column + CENSORED].to_numpy(dtype=float))
+    for row in np.flatnonzero(~np.isin(found, (-1, 0, 1)))[:1].tolist():
+        raise DataError(
+            f"'{column}{CENSORED}' must be -1, 0 or 1, but is {found[row]:g} in {describe_row(data, row)}. "
+            "Censored readings cannot be averaged: keep them all with repeated='keep' (--repeated)."
+        )
+    return found
 
 
 def amounts(data: Data, name: str, column: str | None) -> np.ndarray:

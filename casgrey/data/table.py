@@ -35,13 +35,15 @@ class Data:
         missing: Numbers or words that mean "no reading", beside the usual spellings.
         constants: Maps names to values, for inputs that were constant and not logged.
         sort: Whether to sort shuffled rows. Newest-first tables are reversed regardless.
-        repeated: What to keep where rows with one time disagree: "first", "last" or "mean".
+        repeated: What to keep where rows with one time disagree: "first", "last" or "mean". With "keep", all stay,
+            as replicates.
         fill_gaps: Whether the hold may bridge missing values of an input. Outputs are never filled.
         tag: For a table with one row for each reading, the column that names the signal. Usual names are known.
         value: The column that holds the reading in such a table.
 
     Attributes:
-        frame: Floats indexed by model time, NaN where missing.
+        frame: Floats indexed by model time, NaN where missing. A censored cell of a column y, such as "<0.3", is its
+            limit. The column "y.censored" is then -1 where the truth lies below, and 1 where it lies above.
         origin: The stamp of model time zero, or None. `name`, `hold`, `t0` and `time_unit` are as above.
     """
 
@@ -192,6 +194,10 @@ class Data:
         parts = [self, *others]
         if not all(isinstance(part, Data) for part in parts):
             raise DataError("merge takes Data objects. Read each file with read_data first.")
+        if not all(part.frame.index.is_unique for part in parts):
+            raise DataError(
+                "Tables with replicates cannot be merged. Join their rows first, and then read them as one."
+            )
         times = self.frame.index.to_numpy()
         pieces: dict[str, list[tuple[Data, pd.Series]]] = {}
         t0 = self.t0

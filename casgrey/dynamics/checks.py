@@ -12,6 +12,7 @@ from casgrey.dynamics import branches
 from casgrey.dynamics.channels import negative_delay
 from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.kalman import initial_state
+from casgrey.dynamics.scales import distributions
 from casgrey.errors import listing
 from casgrey.model.graph import column, mentioned, nodes
 from casgrey.model.system import System
@@ -73,6 +74,18 @@ def explain(
             place = signals.describe_row(experiment.data, int(np.argmax(negative)))
             message = f"The variance of {name} is negative at {place}. Start its parameters above zero, with min=0."
             return Failure(FailureKind.NEGATIVE_VARIANCE, message)
+    values = results[: last + 1, 2 * len(s.states) : 2 * len(s.states) + s.ny]
+    for i, one in enumerate(distributions(s) if fitting else []):
+        odd = (values[:, i] <= 0 if one.logarithmic else (values[:, i] < 0) & one.counts) & ~np.isnan(
+            experiment.y[: last + 1, i]
+        )
+        if odd.any():
+            row, kind = int(np.argmax(odd)), s.noises[i].distribution
+            message = (
+                f"The {kind} output {s.outputs[i]} must be above zero, but the model gives {values[row, i]:.4g} at "
+                f"{signals.describe_row(experiment.data, row)}. Start nearer, or add a background level to the output."
+            )
+            return Failure(FailureKind.NO_LIKELIHOOD, message)
     if sound.all():
         return Failure(
             FailureKind.NO_LIKELIHOOD,

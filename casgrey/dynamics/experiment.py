@@ -9,11 +9,14 @@ import numpy as np
 
 from casgrey.data import signals
 from casgrey.data.table import Data
+from casgrey.dynamics import columns
 from casgrey.dynamics.channels import Signals
 from casgrey.dynamics.events import runs
 from casgrey.dynamics.grid import Grid
 from casgrey.dynamics.switching import switching_times
 from casgrey.errors import DataError, ModelError, listing
+from casgrey.model.declarations import COUNTS
+from casgrey.model.measuring import CENSORED
 from casgrey.model.model import Model
 from casgrey.model.system import System
 from casgrey.numerics.memo import LastResult
@@ -32,25 +35,24 @@ class Experiment:
     u: np.ndarray
     y: np.ndarray
     columns: dict[str, str]
+    censoring: tuple[tuple[int, int], ...] = ()  # each censored output, and the column of `u` with its sides
 
     @staticmethod
     def of(system: System, name: str, data: Data, measured: bool = True) -> "Experiment":
         """Without `measured`, the readings are all missing, whatever the data holds."""
-        found = signals.match_columns(data, [*system.inputs, *(system.outputs if measured else [])])
+        found = signals.match_columns(data, [*system.data_inputs, *(system.outputs if measured else [])])
+        read = {output: found[output] for output in system.outputs if measured and output in found}
+        y = columns.readings(system, data, read)
         times = data.frame.index.to_numpy(dtype=float, copy=True)
-        u, y = np.empty((len(times), len(system.inputs))), np.full((len(times), system.ny), np.nan)
-        for i, signal in enumerate(system.inputs):
-            read = signals.amounts if system.impulses[i] else signals.input_values
-            u[:, i] = read(data, signal, found.get(signal))
-            if data.hold == "linear" and signal in system.model._stepwise and np.ptp(u[:, i]):
-                raise DataError(
-                    f"The input '{signal}' is a Boolean or an Integer, so it cannot ramp between samples. "
-                    'Use hold="zero" (--hold zero), or declare it Real.'
-                )
-        columns = {output: found[output] for output in system.outputs if measured and output in found}
-        for output, column in columns.items():
-            y[:, system.outputs.index(output)] = signals.output_values(data, output, column)
-        return Experiment(name, data, times, u, y, columns)
+        sides = tuple((i, system.inputs.index(mark)) for mark, (i, kind) in system.marks.items() if kind == CENSORED)
+        return Experiment(name, data, times, columns.inputs(system, data, found, y), y, read, sides)
+
+    def sides(self, system: System) -> np.ndarray:
+        """(n, ny): -1 where the truth lies below a reading, 1 where it lies above, and else 0."""
+        found = np.zeros(self.y.shape)
+        for i, j in self.censoring:
+            found[:, i] = self.u[:, j]
+        return found
 
     def grid(
         self, system: System, p: np.ndarray, steps: int = 1, even: bool = False, nodes: np.ndarray | None = None
@@ -85,7 +87,7 @@ class Experiment:
 
     def with_times(self, system: System, times: np.ndarray) -> tuple["Experiment", np.ndarray]:
         """Without readings, and with the same inputs at `times`, which include its own. Also the row of each time."""
-        step = np.diff(self.times).min() if len(self.times) > 1 else 0.0
+        step = np.diff(np.unique(self.times)).min() if self.times[-1] > self.times[0] else 0.0
         nearest = self.times[np.searchsorted((self.times[:-1] + self.times[1:]) / 2, times)]
         times, places = np.unique(np.where(np.abs(times - nearest) < 1e-9 * step, nearest, times), return_inverse=True)
         u = self.u[np.searchsorted(self.times, times, "right") - 1]
@@ -97,8 +99,20 @@ class Experiment:
         return replace(self, times=times, u=u, y=np.full((len(times), system.ny), np.nan)), places
 
     def with_readings(self, y: np.ndarray) -> "Experiment":
-        """The same sampling and gaps with other readings. `data` keeps the old ones, as copying it is slow."""
-        return replace(self, y=np.where(np.isnan(self.y), np.nan, y))
+        """The same sampling, gaps and detection limits with other readings. `data` keeps the old: copying is slow."""
+        if y is self.y:
+            return self
+        y, u = np.where(np.isnan(self.y), np.nan, y), self.u.copy() if self.censoring else self.u
+        for i, j in self.censoring:
+            low, high = (self._limits(i, j, side) for side in (-1, 1))
+            y[:, i], u[:, j] = np.clip(y[:, i], low, high), 1.0 * (y[:, i] >= high) - (y[:, i] <= low)
+        return replace(self, y=y, u=u)
+
+    def _limits(self, i: int, j: int, side: int) -> np.ndarray:
+        """For each row, output i's limit on one `side`. A row that shows none has the widest that any other shows."""
+        y, censored = side * self.y[:, i], self.u[:, j] == side
+        widest = y[censored].max() if censored.any() else np.inf
+        return side * np.where(censored, y, np.where(y < widest, widest, np.inf))
 
 
 def as_model(model: Any) -> Model:
@@ -111,7 +125,7 @@ def match(model: Model, data: Any, outputs: Sequence[str] | str | None = None) -
     """The model with its measured outputs chosen, and the experiments."""
     tables = signals.experiments(data)
     chosen = list(dict.fromkeys([outputs] if isinstance(outputs, str) else outputs or _present(model, tables)))
-    system = model._system(chosen)
+    system = model._system(chosen, _censored(model, tables, chosen))
     experiments = [Experiment.of(system, name, table) for name, table in tables.items()]
     for i, output in enumerate(chosen):
         if not any(output in experiment.columns for experiment in experiments):
@@ -123,6 +137,30 @@ def match(model: Model, data: Any, outputs: Sequence[str] | str | None = None) -
         if np.isnan(experiment.y).all():
             raise DataError(f"The experiment '{experiment.name}' has no reading of {listing(chosen)}. Leave it out.")
     return system, experiments
+
+
+def _censored(model: Model, tables: dict[str, Data], outputs: list[str]) -> list[str]:
+    """The outputs that have censored readings."""
+    plain, limits = dict.fromkeys(outputs, 0), dict.fromkeys(outputs, 0)
+    first: dict[str, str] = {}
+    if any(str(column).endswith(CENSORED) for table in tables.values() for column in table.frame):
+        for table in tables.values():
+            for name, column in signals.match_columns(table, [*model._inputs, *outputs]).items():
+                if name in plain and column in table.frame:
+                    seen, sides = table.frame[column].notna().to_numpy(), signals.sides(table, column) != 0
+                    plain[name], limits[name] = plain[name] + np.sum(seen & ~sides), limits[name] + np.sum(seen & sides)
+                    first.setdefault(name, signals.describe_row(table, int(np.argmax(seen))))
+    for name in (name for name in outputs if limits[name]):
+        declared = model._outputs.get(name)
+        if not plain[name]:
+            raise DataError(
+                f"The output '{name}' is censored throughout, from {first[name]} on, so nothing sets its level or its "
+                "noise. Leave it out with outputs= (--outputs), or add readings within its range."
+            )
+        if declared is not None and (declared.distribution in COUNTS or declared.dof % 1):
+            what = "counts" if declared.distribution in COUNTS else "Student's distribution with a fractional dof"
+            raise ModelError(f"The output '{name}' has censored readings, which {what} cannot take. Choose another.")
+    return [name for name in outputs if limits[name]]
 
 
 def _present(model: Model, tables: dict[str, Data]) -> list[str]:

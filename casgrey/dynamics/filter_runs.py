@@ -51,7 +51,7 @@ class FilterRuns:
         exact = is_exact(system, experiment.data.hold) and not self._chosen
         self.scheme = mesh.scheme if self._chosen else "exact" if exact else "explicit"
         self.exact = exact or not system.nx or experiment.times[-1] == experiment.data.t0
-        self._base = BaseGrid(system, experiment, 1 if self.exact else mesh.steps, even=not self.exact)
+        self._base = BaseGrid(system, experiment, 1 if self.exact else mesh.steps, even=not self.exact, apart=True)
         self._intervals = max(len(experiment.times) - 1, 1)
         self._readings, self._positions, self._limit = experiment.y, np.zeros(1), KEEP
         self._built: tuple[Grid, np.ndarray, Filter, np.ndarray] | None = None

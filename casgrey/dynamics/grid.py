@@ -39,6 +39,7 @@ class Grid:
         breaks: np.ndarray | None = None,
     ) -> None:
         edges = times if t0 == times[0] else np.concatenate([[t0], times])
+        edges = edges[np.diff(edges, prepend=-np.inf) > 0]  # replicates share a node
         self.first_interval = float(edges[1] - edges[0]) if len(edges) > 1 else 0.0
         usual = max(np.median(np.diff(edges)), np.diff(edges).mean()) if even and len(edges) > 1 else np.inf
         if breaks is not None and len(breaks) and len(edges) > 1:
@@ -77,12 +78,27 @@ class Grid:
         if self.hold != "zero":
             fine.u0 = self.u0[k] + fractions[:, None] * (self.u1 - self.u0)[k]
             fine.u1 = np.concatenate([fine.u0[1:], fine.u0[-1:]])
+            ends = np.append(np.diff(k) > 0, True)  # channels may jump at the old nodes
+            fine.u1[ends] = self.u1[k[ends]]
         if self.amounts is not None:
-            if self.hold != "zero":  # channels may jump at the old nodes
-                ends = np.append(np.diff(k) > 0, True)
-                fine.u1[ends] = self.u1[k[ends]]
             fine.u0[np.ix_(fractions > 0, self.amounts)] = 0
         return fine
+
+    def with_a_node_for_each(self, u: np.ndarray) -> "Grid":
+        """For a filter: replicates get nodes of their own, no time apart. `u` are the inputs at the samples."""
+        counts = np.maximum(np.bincount(self.samples, minlength=self.n), 1)
+        if (counts == 1).all():
+            return self
+        k, other = np.repeat(np.arange(self.n), counts), copy.copy(self)
+        vars(other).pop("rows", None)
+        last = np.diff(k, append=self.n) > 0
+        other.n, other.t, other.h = len(k), self.t[k], self.h[k] * last
+        other.samples = np.flatnonzero(np.isin(k, self.samples))
+        other.u0 = self.u0[k]
+        earlier = ~last[other.samples]
+        other.u0[other.samples[earlier]] = u[earlier]
+        other.u1 = other.u0 if self.hold == "zero" else np.where(last[:, None], self.u1[k], other.u0)
+        return other
 
     def with_inputs(self, u0: np.ndarray, u1: np.ndarray, amounts: np.ndarray, events: bool) -> "Grid":
         """The same nodes with other inputs, which may jump. For a system with `events`, the rows are longer."""

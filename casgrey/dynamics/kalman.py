@@ -8,10 +8,11 @@ import numpy as np
 from casgrey.dynamics.events.moments import first_event, step_of
 from casgrey.dynamics.grid import Grid
 from casgrey.dynamics.moments import LINEARISED, Approximation, Tables, dynamics
+from casgrey.dynamics.scales import innovations
 from casgrey.model.channels import Source
 from casgrey.model.system import System
 from casgrey.numerics.exponential import exponential
-from casgrey.numerics.gaussian import decorrelate, deviance, pack, unpack
+from casgrey.numerics.gaussian import deviance, pack, unpack
 from casgrey.numerics.kernel import Kernel, Lookup
 
 
@@ -46,16 +47,19 @@ def outputs(system: System, approximation: Approximation) -> ca.Function:
 
 
 def update(system: System, approximation: Approximation) -> ca.Function:
-    """(x, P, y, floor, u, t, p) -> (x, P, e, d) after the readings y, whose variances are S + floor."""
+    """(x, P, y, floor, u, t, p) -> (x, P, e, d, added) after the readings y, whose variances are S + floor.
+
+    The last is what readings that are not plain add to the deviance.
+    """
 
     def build() -> ca.Function:
         s = system
         P, y, floor = ca.SX.sym("P", s.nx, s.nx), ca.SX.sym("y", s.ny), ca.SX.sym("floor", s.ny)
         h, C, S = outputs(s, approximation)(s.x, P, s.u, s.t, s.p)
         CP = C @ P
-        e, d, W = decorrelate(y, h, CP @ C.T + S + ca.diag(floor), CP)
+        e, d, W, added = innovations(s, y, h, CP @ C.T + S + ca.diag(floor), CP)
         gain = W.T @ ca.diag(1 / d)
-        return ca.Function("update", [s.x, P, y, floor, s.u, s.t, s.p], [s.x + gain @ e, P - gain @ W, e, d])
+        return ca.Function("update", [s.x, P, y, floor, s.u, s.t, s.p], [s.x + gain @ e, P - gain @ W, e, d, added])
 
     return system.built(("update", approximation), build)
 
@@ -82,7 +86,7 @@ class Filter:
         def build() -> Kernel:
             function = update(s, self.approximation)
             packed, others = ca.SX.sym("moments", moments.shape[1]), function.sx_in()[2:]
-            x, P, _, _ = function(*unpack(packed, s.nx), *others)
+            x, P, *_ = function(*unpack(packed, s.nx), *others)
             return Kernel(ca.Function("updated", [packed, *others], [pack(x, P)]))
 
         kernel = s.built(("updated", self.approximation), build)
@@ -145,8 +149,8 @@ class Filter:
             step, correct = step_of(s, *self.step_key), update(s, self.approximation)
             moments = step.kind.sym("moments", s.nx * (s.nx + 3) // 2)
             y, floor = step.kind.sym("y", s.ny), step.kind.sym("floor", s.ny)
-            x, P, e, d = correct(*unpack(moments, s.nx), y, floor, step.row.u0, step.row.t, step.p)
-            later, cost = pack(*step(x, P)), deviance(e, d, self._huber)
+            x, P, e, d, added = correct(*unpack(moments, s.nx), y, floor, step.row.u0, step.row.t, step.p)
+            later, cost = pack(*step(x, P)), deviance(e, d, self._huber) + added
             if not adjoint:
                 return Kernel(step.function("filter", [moments, y, floor], [later, cost, e, d]), carried=True)
             weights = step.kind.sym("weights", moments.numel())
@@ -170,6 +174,9 @@ class Filter:
                 begun = [0] * len(s.inputs) + [int(channel.source is Source.BEGUN) for channel in s.channels]
                 _, A, Q = dynamics(s)(x0, ca.if_else(ca.DM(begun), 1, u) if any(begun) else u, t, p)
                 P0 = scale * exponential(s.nx, 1)(A * h, Q * h)[1]
+                if s.sums:  # which begin empty
+                    kept = ca.diag(ca.DM([name not in s.sums for name in s.labels]))
+                    P0 = kept @ P0 @ kept
             moments = pack(x0, P0)
             if not adjoint:
                 return Kernel(ca.Function("start", [beginning, p], [moments]))

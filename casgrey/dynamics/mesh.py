@@ -70,13 +70,19 @@ class Mesh:
 class BaseGrid:
     """One experiment's grid before it is cut, at any parameters. It is the same object until they move a switch."""
 
-    def __init__(self, system: System, experiment: Experiment, steps: int, even: bool) -> None:
+    def __init__(self, system: System, experiment: Experiment, steps: int, even: bool, apart: bool = False) -> None:
+        """With `apart`, replicates have nodes of their own."""
+        self._apart = apart and bool((np.diff(experiment.times) == 0).any())
         self._system, self._experiment, self._steps, self._even = system, experiment, steps, even
         self._moving = timing(system, experiment.data.hold).moving
         self._last: LastResult[Grid] = LastResult()
 
     def __call__(self, p: np.ndarray) -> Grid:
-        return self._last(p[self._moving], lambda: self._experiment.grid(self._system, p, self._steps, self._even))
+        def make() -> Grid:
+            grid = self._experiment.grid(self._system, p, self._steps, self._even)
+            return grid.with_a_node_for_each(self._experiment.inputs(self._system, p)) if self._apart else grid
+
+        return self._last(p[self._moving], make)
 
 
 def uncut(base: Grid) -> np.ndarray:

@@ -12,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from casgrey.dynamics.grid import Grid, Row
+from casgrey.dynamics.scales import on_their_scale
 from casgrey.model.graph import depends, is_affine
 from casgrey.model.system import System
 from casgrey.numerics.exponential import DOUBLINGS, exponential
@@ -33,9 +34,12 @@ class Approximation:
         return of_moments(s, ca.SX.sym("P", s.nx, s.nx), [s.f, s.A, s.G @ s.G.T])
 
     def outputs(self, system: System) -> ca.Function:
-        """(x, P, u, t, p) -> (h, C, S), such that the readings have the mean h and the covariance C P C' + S."""
-        s = system
-        return of_moments(s, ca.SX.sym("P", s.nx, s.nx), [s.h, ca.jacobian(s.h, s.x), s.S])
+        """(x, P, u, t, p) -> (h, C, S), such that the readings have the mean h and the covariance C P C' + S.
+
+        Of an output with a logarithmic noise, h is the logarithm.
+        """
+        s, h = system, on_their_scale(system, system.h, guarded=True)
+        return of_moments(s, ca.SX.sym("P", s.nx, s.nx), [h, ca.jacobian(h, s.x), s.S])
 
     def moments_of(self, system: System, values: ca.SX, P: ca.SX) -> tuple[ca.SX, ca.SX]:
         """The means and the variances of `values`, a column in x, u, t and p."""
@@ -160,7 +164,7 @@ class Tables:
             shapers = ca.veccat(system.A, system.G)
             used = system.built("shapers", lambda: [i for i in range(system.nu) if depends(shapers, system.u[i])])
             # Intervals that differ only by the rounding of the times share an entry.
-            traits = np.round(np.log(grid.h[:-1] / grid.h[0]), 10)
+            traits = np.round(np.log(grid.h[:-1] / (grid.first_interval or 1.0) + 1e-300), 10)
             for i in used:
                 traits = np.unique(traits, return_inverse=True)[1] + 1j * grid.u0[:-1, i]
             _, first, keys = np.unique(traits, return_index=True, return_inverse=True)

@@ -3,17 +3,32 @@
 import copy
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from casgrey.dynamics.priors import Priors
 from casgrey.errors import ModelError, listing, suggestion
 from casgrey.model.declarations import Parameter, check_bounds, number
 from casgrey.model.graph import depends, mentioned
 from casgrey.model.system import System
 
-_IMPLICIT = ("start", "diffusion", "variance", "gain")
+_IMPLICIT = ("start", "diffusion", "variance", "dispersion", "gain")
+
+
+def _groups(record: Parameter, experiments: list[str]) -> list[str | None]:
+    """For each experiment, whose copy of the parameter it has. None is everybody's."""
+    if (
+        record.groups
+        and len(experiments) > 1
+        and (strays := [name for name in experiments if name not in record.groups])
+    ):
+        raise ModelError(
+            f"per_experiment= of '{record.name}' gives no group for the experiment {listing(strays)}. Add it."
+        )
+    return [(record.groups or {}).get(name, name) if record.per_experiment else None for name in experiments]
 
 
 class Parameters:
@@ -26,14 +41,16 @@ class Parameters:
     def __init__(self, system: System, experiments: Sequence[str], extra: Sequence[Parameter] = ()) -> None:
         self._system, self.experiments = system, list(experiments)
         records = [*system.parameters, *extra]
-        copies = [len(experiments) if record.per_experiment else 1 for record in records]
-        origin = np.repeat(np.arange(len(records)), copies)
-        first = np.cumsum([0, *copies])
-        differs = np.array([record.per_experiment for record in system.parameters], dtype=int)
-        self.slots = first[: system.np] + np.arange(len(experiments))[:, None] * differs
+        groups = [_groups(record, self.experiments) for record in records]
+        copies = [list(dict.fromkeys(own)) for own in groups]
+        origin = np.repeat(np.arange(len(records)), [len(own) for own in copies])
+        first = np.cumsum([0, *map(len, copies)])
+        offsets = [[copies[j].index(group) for group in groups[j]] for j in range(system.np)]
+        self.slots = first[: system.np] + np.array(offsets, dtype=int).reshape(system.np, len(experiments)).T
+
         every = [records[i] for i in origin]
         self.bases = [record.name for record in every]
-        self.owners = [experiments[k - first[i]] if records[i].per_experiment else None for k, i in enumerate(origin)]
+        self.owners = [owner for own in copies for owner in own]
         self.names = [
             f"{base}[{owner}]" if owner is not None and len(experiments) > 1 else base
             for base, owner in zip(self.bases, self.owners, strict=True)
@@ -51,50 +68,38 @@ class Parameters:
         )
         self.lower = np.where(self.dead_times & (self.declared_values >= 0), np.maximum(self.lower, 0), self.lower)
         self.nominal = np.array([record.nominal or np.nan for record in every], dtype=float)
-        self._priors(every, system.model._correlations)
+        self._priors = self._make_priors(every, system.model._correlations)
 
     def __len__(self) -> int:
         return len(self.names)
 
-    def _priors(self, records: list[Parameter], correlations: Mapping[tuple[str, str], float]) -> None:
+    def _make_priors(self, records: list[Parameter], correlations: Mapping[tuple[str, str], float]) -> Priors:
         priors = {i: record.prior for i, record in enumerate(records) if record.prior is not None}
-        self._with_prior = np.array(list(priors), dtype=int)
-        self._mean, std = (np.array([getattr(prior, key) for prior in priors.values()]) for key in ("mean", "std"))
-        correlation = np.eye(len(priors))
-        for (a, i), (b, j) in (
-            (one, other) for one in enumerate(priors) for other in enumerate(priors) if correlations
-        ):
+        pairs = {}
+        for i, j in product(priors, priors) if correlations else []:
             together = None in (self.owners[i], self.owners[j]) or self.owners[i] == self.owners[j]
             if together and (self.bases[i], self.bases[j]) in correlations:
-                correlation[a, b] = correlation[b, a] = correlations[self.bases[i], self.bases[j]]
-        if len(priors) and np.linalg.eigvalsh(correlation)[0] < 1e-12:
+                pairs[i, j] = correlations[self.bases[i], self.bases[j]]
+        made = Priors(len(records), priors, pairs)
+        if pairs and np.linalg.eigvalsh(made.correlation)[0] < 1e-12:
             names = dict.fromkeys(name for pair in correlations for name in pair)
             raise ModelError(f"The correlations between the priors of {listing(names)} contradict each other.")
-        self._covariance = correlation * np.outer(std, std)
+        return made
 
-    def prior(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """W and b such that |W values - b|^2 / 2 is the negative log prior of the free parameters, up to a constant."""
-        kept = free[self._with_prior]
-        W = np.zeros((kept.sum(), len(self)))
-        if not kept.any():
-            return W, np.zeros(0)
-        whitening = np.linalg.inv(np.linalg.cholesky(self._covariance[kept][:, kept]))
-        W[:, self._with_prior[kept]] = whitening
-        return W, whitening @ self._mean[kept]
+    def prior(self, free: np.ndarray) -> Priors:
+        """Those of the free parameters."""
+        return self._priors.of(free)
 
     def with_drawn_priors(self, values: np.ndarray, rng: np.random.Generator) -> "Parameters":
-        """The same, with the priors' means drawn as if they were readings of these true `values`."""
+        """The same, with the priors' centres drawn as if they were readings of these true `values`."""
         other = copy.copy(self)
-        draws = np.linalg.cholesky(self._covariance) @ rng.standard_normal(len(self._mean))
-        other._mean = values[self._with_prior] + draws
+        other._priors = self._priors.drawn(values, rng)
         return other
 
     def with_loose_priors(self, means: np.ndarray, stds: np.ndarray, chosen: np.ndarray) -> "Parameters":
         """The same, with an independent prior on each of the `chosen` that has none."""
-        other, new = copy.copy(self), np.setdiff1d(np.flatnonzero(chosen), self._with_prior)
-        other._with_prior, other._mean = np.append(self._with_prior, new), np.append(self._mean, means[new])
-        other._covariance = np.diag(np.append(np.zeros(len(self._mean)), stds[new] ** 2))
-        other._covariance[: len(self._mean), : len(self._mean)] = self._covariance
+        other, new = copy.copy(self), np.setdiff1d(np.flatnonzero(chosen), self._priors.places)
+        other._priors = self._priors.extended(new.tolist(), means[new], stds[new])
         return other
 
     def find(self, pattern: str) -> list[int]:

@@ -92,7 +92,7 @@ class Integrator:
         self.slid = False
         stages = np.full((count, self.degree, nx), np.nan)
         dx = np.zeros((len(self.grid.samples), nx, len(varied)))
-        dx[0] = dx0
+        dx[self.grid.samples == 0] = dx0
         k, size, x, seeds = 0, self._window, x0, dx0
         while nx and k < count:
             span = slice(k, min(count, k + size))

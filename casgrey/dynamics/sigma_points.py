@@ -14,6 +14,7 @@ from typing import NamedTuple
 import casadi as ca
 
 from casgrey.dynamics.moments import Approximation, of_moments
+from casgrey.dynamics.scales import on_their_scale
 from casgrey.model.graph import column, is_affine
 from casgrey.model.system import System
 
@@ -39,7 +40,7 @@ class SigmaPoints(Approximation):
 
     def outputs(self, system: System) -> ca.Function:
         s, P = system, ca.SX.sym("P", system.nx, system.nx)
-        h = _transform(s.h, s.x, P)
+        h = _transform(on_their_scale(s, s.h, guarded=True), s.x, P)
         S = ca.SX(s.S.sparsity(), _transform(column(s.S.nonzeros()), s.x, P).mean) if s.S.nnz() else s.S
         return of_moments(s, P, [h.mean, h.A, S + h.rest @ h.rest.T])
 

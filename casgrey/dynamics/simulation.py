@@ -88,7 +88,7 @@ def _frame(system: System, experiment: Experiment, p: np.ndarray, rng: np.random
     if gap := checks.undefined(s, experiment, p, x, frame.to_numpy()):
         warnings.warn(gap, stacklevel=3)
     frame[s.outputs] = y
-    return pd.concat([frame, pd.DataFrame(experiment.u, frame.index, s.inputs)], axis=1)
+    return pd.concat([frame, pd.DataFrame(experiment.u, frame.index, s.inputs)[s.data_inputs]], axis=1)
 
 
 def trajectory(

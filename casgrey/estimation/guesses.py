@@ -5,12 +5,14 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
+from casgrey.dynamics.scales import on_their_scale, scaled_readings
 from casgrey.dynamics.states import from_readings
 from casgrey.estimation.objective import Objective
 from casgrey.estimation.problem import Problem
 from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import Solution
 
+_DISPERSION = 0.1  # of counts, which then scatter by about 30 %
 _TINY = 1e-3  # of a state's later size
 _LEVELLED = 0.3  # the logarithm of the residuals' mean square over their variance, which the search mends in a step
 _SCALES_NOISE = 0.3  # the least power by which a noise level acts on a variance: 1 for itself, 2 for a deviation
@@ -27,7 +29,13 @@ def from_data(setup: Setup, values: np.ndarray, open_: np.ndarray) -> list[np.nd
             x = from_readings(s, experiment, values[slots], slice(1), movable, settle)[0]
             candidate[slots[starts[movable]]] = x[movable]
     variances, diffusions = noise_levels(setup, candidates[0])
-    for names, kind, levels in ((s.outputs, "variance", variances), (s.labels, "diffusion", diffusions)):
+    dispersions = np.full(s.ny, _DISPERSION)
+    kinds = (
+        (s.outputs, "variance", variances),
+        (s.outputs, "dispersion", dispersions),
+        (s.labels, "diffusion", diffusions),
+    )
+    for names, kind, levels in kinds:
         for i, level in zip(_implicit(setup, names, kind), levels, strict=True):
             if i >= 0 and open_[table.slots[0, i]]:
                 for candidate in candidates:
@@ -45,15 +53,18 @@ def noise_levels(setup: Setup, values: np.ndarray) -> tuple[np.ndarray, np.ndarr
     """Variances (ny,) and diffusions (nx,) that could each explain the change from one reading to the next."""
     s, first, p = setup.system, setup.experiments[0], values[setup.parameters.slots[0]]
     variances, rates = np.ones(s.ny), np.ones(s.ny)
+    runs = [(run.times, scaled_readings(s, run.y)) for run in setup.experiments]
     for i in range(s.ny):
-        series = [(run.times[seen], run.y[seen, i]) for run in setup.experiments for seen in [~np.isnan(run.y[:, i])]]
+        series = [(times[seen], y[seen, i]) for times, y in runs for seen in [~np.isnan(y[:, i])]]
         changes, gaps = (np.concatenate([np.diff(pair[k]) for pair in series]) for k in (1, 0))
         readings = np.concatenate([pair[1] for pair in series])
         size = np.mean(readings**2) if len(readings) else 0.0
         variances[i] = (np.mean(changes**2) / 2 if len(changes) else 0) or 1e-4 * size or 1.0
-        rates[i] = np.sqrt(variances[i] / (np.mean(gaps) if len(gaps) else 1.0))
+        rates[i] = np.sqrt(variances[i] / (np.mean(gaps) if gaps.any() else 1.0))
     x = from_readings(s, first, p, slice(1), np.zeros(s.nx, dtype=bool))[0]
-    derivatives = s.built("derivatives in x", lambda: s.function("derivatives", [ca.jacobian(s.h, s.x), s.A]))
+    derivatives = s.built(
+        "derivatives in x", lambda: s.function("derivatives", [ca.jacobian(on_their_scale(s, s.h), s.x), s.A])
+    )
     C, A = (
         np.abs(np.nan_to_num(part.full(), posinf=0, neginf=0))
         for part in derivatives(x, first.inputs(s, p)[-1 if s.lags else 0], first.times[0], p)

@@ -74,7 +74,7 @@ class Examiner:
         vagueness = np.sqrt(covariance.diagonal()) * surface.derivative(surface.z) / np.abs(values)
         # A signed parameter near zero is merely insignificant, and a prior always sets a limit.
         suspect = (surface.positive | (np.abs(values) > 10 * typical)) & (table.roles[self._places] == "mean")
-        suspect &= (vagueness > 1) & ~surface.prior[0][:, self._places].any(axis=0) & ~table.logarithms[self._places]
+        suspect &= (vagueness > 1) & ~np.isin(self._places, surface.prior.places) & ~table.logarithms[self._places]
         open_ended = []
         for i in sorted(np.flatnonzero(suspect).tolist(), key=lambda i: -vagueness[i]):
             direction = covariance[i] / covariance[i, i]
@@ -100,10 +100,9 @@ class Examiner:
         problem = self._problem.branched(solver="auto")
         free = surface.free.copy()
         free[self._places[i]] = False
-        W, b = surface.prior
 
         def objective(values: np.ndarray) -> float:
-            return float(np.nan_to_num(problem.value(values) + np.sum((W @ values - b) ** 2) / 2, nan=np.inf))
+            return float(np.nan_to_num(problem.value(values) + surface.prior.penalty(values), nan=np.inf))
 
         start = replace(self._optimum, values=min(map(surface.values, starts), key=objective), free=free)
         found = descent.descend(

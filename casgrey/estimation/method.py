@@ -37,6 +37,8 @@ class Traits:
         ignored_roles: the roles of the parameters that play no part in it, from "diffusion", "variance" and "noise".
         compared_by_default: whether `compare` runs it when no methods are named.
         events: whether it can stop at an event and reset the states. If not, it gets the system's `scheduled` form.
+        distributions: those of the readings that it takes.
+        censoring, replicates: whether it takes readings that are limits, and several at one time.
     """
 
     likelihood: bool
@@ -44,6 +46,9 @@ class Traits:
     ignored_roles: tuple[str, ...] = ()
     compared_by_default: bool = True
     events: bool = False
+    distributions: tuple[str, ...] = ("normal",)
+    censoring: bool = False
+    replicates: bool = False
 
     @property
     def cost_is_squares(self) -> bool:
@@ -92,6 +97,10 @@ class Method(ABC):
 
     def _form(self, system: System) -> System:
         """The form of a hybrid model that it works on."""
+        if system.sums and not self.traits.events:
+            raise ModelError(
+                f"{type(self).__name__} cannot take {system.sums[0].rpartition('.')[0]} as a mean. Use ML or the EKF."
+            )
         return system if self.traits.events else without_events(system, type(self).__name__, "Use ML or the EKF.")
 
     def _extra_parameters(self, system: System) -> Sequence[Parameter]:

@@ -55,7 +55,7 @@ class Objective:
             self.unit[is_moment] = _STRAIGHT * np.abs(values[is_moment])
             self.stretch[is_moment] = self.unit[is_moment] / (0.3 * problem.duration)
         self.lower, self.upper, self.z = (self.coordinates(p) for p in (self._lowest, self._highest, values))
-        self._W, self._b = table.prior(free)
+        self.prior = table.prior(free)
 
     def holding(self, held: np.ndarray) -> "Objective":
         """The same function of fewer parameters. Those that are `held` keep their values, and their priors."""
@@ -64,13 +64,8 @@ class Objective:
         free = self.free.copy()
         free[free] = ~held
         other = Objective(self.problem, replace(self.start, free=free), self.straight)
-        other._W, other._b = self._W, self._b
+        other.prior = self.prior
         return other
-
-    @property
-    def prior(self) -> tuple[np.ndarray, np.ndarray]:
-        """W and b, such that the priors add |W values - b|^2 / 2."""
-        return self._W, self._b
 
     def coordinates(self, p: np.ndarray) -> np.ndarray:
         return self.stretch * np.arcsinh(p / self.unit)
@@ -91,7 +86,7 @@ class Objective:
         """On the problem's present mesh. Infinite where the model has no solution."""
         deadline.check()
         values = self.values(z)
-        value = self.problem.value(values) + np.sum((self._W @ values - self._b) ** 2) / 2
+        value = self.problem.value(values) + self.prior.penalty(values)
         return float(value) if np.isfinite(value) else np.inf
 
     def adapt(self, z: np.ndarray) -> bool:
@@ -111,8 +106,8 @@ class Objective:
         # Derivatives do not see a switch move. These come first, so that the problem is left at z.
         timing = [self._difference(z, i) for i in np.flatnonzero(self._timing).tolist()]
         value, gradient = self.problem.gradient(values, self.free)
-        excess = self._W @ values - self._b
-        gradient = (gradient + excess @ self._W[:, self.free]) * self.derivative(z)
+        excess = self.prior.residuals(values)
+        gradient = (gradient + excess @ self.prior.jacobian(values)[:, self.free]) * self.derivative(z)
         gradient[self._timing] = timing
         return value + excess @ excess / 2, gradient
 
@@ -141,7 +136,7 @@ class Objective:
             )
             rows = 2 * self.problem.nobs if len(J) == 2 * self.problem.nobs else self.problem.nobs
             J[:rows, self._timing] = moved[:rows]
-        J = np.concatenate([J, self._W[:, self.free]]) if len(self._W) else J
+        J = np.concatenate([J, self.prior.jacobian(values)[:, self.free]]) if len(self.prior) else J
         J *= derivative
         return J if np.isfinite(J.sum()) else np.nan_to_num(J, nan=0, posinf=0, neginf=0)
 
@@ -151,7 +146,7 @@ class Objective:
 
     def prior_information(self, z: np.ndarray) -> np.ndarray:
         """The priors' share of `information`."""
-        J = self._W[:, self.free] * self.derivative(z)
+        J = self.prior.jacobian(self.values(z))[:, self.free] * self.derivative(z)
         return J.T @ J
 
     def known_curvature(self) -> np.ndarray | None:

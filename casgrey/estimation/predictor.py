@@ -13,6 +13,7 @@ import numpy as np
 
 from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.moments import LINEARISED, Approximation
+from casgrey.dynamics.scales import distributions
 from casgrey.model.graph import column
 from casgrey.model.system import System
 from casgrey.numerics.gaussian import unpack
@@ -59,26 +60,40 @@ class Predictor(ABC):
 
         Moments that were `simulated` by `free` give the variables along the mean itself, as `simulate` does.
         """
+        means, variances, spreads = self._describe(names, moments, rows, simulated)
+        for i, one in enumerate(distributions(self.system) if noisy else []):
+            k = names.index(self.system.outputs[i])
+            variances[:, k] += one.variance(means[:, k], spreads[:, i])
+        return means, variances
+
+    def readings(
+        self, moments: np.ndarray, rows: np.ndarray | slice, simulated: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs and their spreads (rows, ny), as in `distributions`. The state's uncertainty widens them."""
+        values, variances, spreads = self._describe(self.system.outputs, moments, rows, simulated)
+        relative = np.array([one.logarithmic or one.counts for one in distributions(self.system)], dtype=bool)
+        return values, spreads + variances / np.where(relative, values**2 + 1e-300, 1)
+
+    def _describe(
+        self, names: list[str], moments: np.ndarray, rows: np.ndarray | slice, simulated: bool
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         s, run = self.system, self.experiment
         approximation = LINEARISED if simulated else self.approximation
 
         def build() -> Kernel:
             packed = ca.SX.sym("P", moments.shape[1] - s.nx)
             values = column([s.variables[name] for name in names])
-            results = [values, ca.SX(len(names), 1), ca.diag(s.S)]
+            results = [values, ca.SX(len(names), 1), s.spread]
             if packed.numel():
                 P = unpack(ca.vertcat(s.x, packed), s.nx)[1]
                 results[:2] = approximation.moments_of(s, values, P)
-                results[2] = approximation.moments_of(s, ca.diag(s.S), P)[0]
+                results[2] = approximation.moments_of(s, s.spread, P)[0]
             arguments = [ca.vertcat(s.x, packed), s.u, s.t, s.p]
             return Kernel(ca.Function("describe", arguments, [ca.densify(part) for part in results], {"cse": True}))
 
         kernel = s.built(("describe", tuple(names), moments.shape[1], approximation), build)
         means, variances, S = kernel(len(moments), moments, run.inputs(s, self.p)[rows], run.times[rows, None], self.p)
-        variances = np.maximum(variances, 0)
-        if noisy:
-            variances[:, [names.index(name) for name in s.outputs]] += S if self.noise is None else self.noise
-        return means, variances
+        return means, np.maximum(variances, 0), S if self.noise is None else np.broadcast_to(self.noise, S.shape)
 
 
 class SimulationPredictor(Predictor):

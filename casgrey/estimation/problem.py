@@ -17,6 +17,7 @@ import numpy as np
 from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.mesh import Mesh
 from casgrey.dynamics.parameters import Parameters
+from casgrey.dynamics.scales import scaled_readings
 from casgrey.dynamics.switching import timing
 from casgrey.estimation import descent, differences, short_runs, uncertainty
 from casgrey.estimation.method import Method
@@ -62,7 +63,7 @@ class Problem(ABC):
         self.seen = [~np.isnan(experiment.y) for experiment in self.experiments]
         self.rows = sum(len(experiment.times) for experiment in self.experiments)
         self.nobs = int(sum(seen.sum() for seen in self.seen))
-        y = np.concatenate([experiment.y for experiment in self.experiments])
+        y = scaled_readings(self.system, np.concatenate([experiment.y for experiment in self.experiments]))
         self.floor = np.array([_variance_floor(column[~np.isnan(column)]) for column in y.T])
         self.timing, self.clocks_events = np.zeros((2, len(self.parameters)), dtype=bool)
         for experiment, slots in zip(self.experiments, self.parameters.slots, strict=True):

@@ -37,6 +37,5 @@ def on_boundary(table: Parameters, values: np.ndarray) -> np.ndarray:
 
 def prior_gain(table: Parameters, solution: Solution, values: np.ndarray) -> float:
     """Twice the log of the prior density at `solution`, over that at `values`: a prior counts as data."""
-    W, b = table.prior(solution.free)
-    before, after = (np.sum((W @ np.nan_to_num(point) - b) ** 2) for point in (values, solution.values))
-    return float(before - after)
+    priors = table.prior(solution.free)
+    return 2 * (priors.penalty(np.nan_to_num(values)) - priors.penalty(np.nan_to_num(solution.values)))

@@ -6,6 +6,7 @@ from typing import Any
 
 from casgrey.dynamics.experiment import Experiment, as_model, match
 from casgrey.dynamics.parameters import Parameters
+from casgrey.errors import ModelError
 from casgrey.estimation.method import Method
 from casgrey.estimation.options import SearchOptions
 from casgrey.model.system import System
@@ -30,6 +31,7 @@ class Setup:
     ) -> "Setup":
         """From the arguments of `fit` that have these names."""
         system, experiments = match(as_model(model), data, outputs)
+        _check_readings(system, experiments, method)
         system = method._form(system)
         names = [experiment.name for experiment in experiments]
         parameters = Parameters(system, names, method._extra_parameters(system))
@@ -44,3 +46,17 @@ class Setup:
     def with_options(self, **changes: Any) -> "Setup":
         """The same, with some of the search's options changed."""
         return replace(self, options=replace(self.options, **changes))
+
+
+def _check_readings(system: System, experiments: list[Experiment], method: Method) -> None:
+    name, traits = type(method).__name__, method.traits
+    for output, noise in zip(system.outputs, system.noises, strict=True):
+        if noise.distribution not in traits.distributions:
+            raise ModelError(f"{name} cannot take the {noise.distribution} distribution of {output}. Use ML.")
+    if system.censored and not traits.censoring:
+        raise ModelError(f"{name} cannot take the censored readings of {system.censored[0]}. Use ML or the EKF.")
+    for run in experiments if not traits.replicates else []:
+        if not run.data.frame.index.is_unique:
+            raise ModelError(
+                f"{name} cannot take replicates, which the experiment '{run.name}' has. Use ML or the EKF."
+            )

@@ -17,7 +17,7 @@ from casgrey import deadline
 from casgrey.dynamics.grid import Grid
 from casgrey.dynamics.kalman import initial_state
 from casgrey.dynamics.radau import coefficients, defects
-from casgrey.dynamics.readings import errors
+from casgrey.dynamics.readings import errors, terms
 from casgrey.dynamics.states import from_readings
 from casgrey.estimation.objective import Objective
 from casgrey.estimation.problem import Problem
@@ -92,10 +92,9 @@ class Transcription:
         self._guess = [np.append(surface.z, np.log(0.01 * spread))]
         for piece in pieces:
             self._add_piece(piece)
-        W, b = surface.prior
-        if len(b) and self._count:
+        if len(surface.prior) and self._count:
             z, values, own = self._parameters(np.arange(len(surface.free)))
-            self._add(z, _NOTHING, ca.sumsqr(W @ values - b) / 2, _NOTHING, own[None], np.zeros(0))
+            self._add(z, _NOTHING, surface.prior.symbolic_penalty(values), _NOTHING, own[None], np.zeros(0))
         options = {"max_iter": limit, "tol": 1e-8, **problem.setup.options.solver_options}
         self._program = Program(sum(map(len, self._guess)), self._blocks, options)
 
@@ -133,8 +132,13 @@ class Transcription:
         if cost is Cost.COMMON_VARIANCE:
             d = ca.if_else(ca.fabs(y) < ca.inf, ca.exp(level) + floor.mean(), 1)
         term = (ca.sum1(e**2 / d) if cost is Cost.WEIGHTED_SQUARES else deviance(e, d)) / 2
+        if not s.plain_readings:
+            seen = ca.fabs(y) < ca.inf
+            term = ca.sum1(ca.if_else(seen, terms(s)(e, d, ca.if_else(seen, y, 1), s.u)[0], 0))
         places = _places(np.append(own, self._count), nodes[grid.samples])
-        given = np.column_stack([grid.u0[grid.samples], run.times, run.y])
+        given = np.column_stack(
+            [run.inputs(s, self.surface.start.values[self._problem.parameters.slots[piece.k]]), run.times, run.y]
+        )
         self._add(ca.veccat(z, level, x), ca.veccat(s.u, s.t, y), term, _NOTHING, places, given)
 
         if self._form.anchored:

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from casgrey.errors import ModelError, suggestion
+from casgrey.importers.petab.loading import is_petab, load_petab
 from casgrey.model.model import Model
 
 _SHIPPED = "casgrey:"
@@ -19,7 +20,8 @@ def load_model(
     """Read a model from a file.
 
     Args:
-        path: a `.mo` or `.mop` file, a Modelica package folder, or a `.py` file that defines `model`.
+        path: a `.mo` or `.mop` file, a Modelica package folder, a `.py` file that defines `model`, or
+            the YAML file of a PEtab problem.
             `casgrey:FedBatch.mo` names one of the models that come with casgrey.
         name: the Modelica class, or the Python variable, to take where the file holds several models.
         libraries: Modelica libraries, or folders that hold them, searched before those on MODELICAPATH.
@@ -29,6 +31,8 @@ def load_model(
     file = _locate(os.fspath(path))
     if file.suffix.lower() == ".py":
         return _run_python(file, name)
+    if is_petab(file):
+        return load_petab(file).model
     if file.is_dir() or file.suffix.lower() in (".mo", ".mop"):
         from casgrey.importers.modelica import load_modelica
 

@@ -20,3 +20,7 @@ class Channel(NamedTuple):
     source: Source
     number: int = 0
     lag: int = -1  # which of the system's dead times it has, if any
+
+    @property
+    def delays_an_input(self) -> bool:
+        return self.source is Source.INPUT

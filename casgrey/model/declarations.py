@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 
-from casgrey.errors import ModelError
+from casgrey.errors import ModelError, suggestion
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,44 @@ class Normal:
         object.__setattr__(self, "std", number(self.std, "The std of a prior"))
         if self.std <= 0:
             raise ModelError(f"The std of a prior must be above zero, not {self.std:g}. For a known value, fix it.")
+
+
+@dataclass(frozen=True)
+class LogNormal:
+    """A prior on a positive parameter, whose logarithm is normal around that of `median`, with the deviation `sigma`.
+
+    A `sigma` of 0.7 means within a factor of two. The estimate is the peak of the density of the parameter itself.
+    """
+
+    median: float
+    sigma: float
+
+    def __post_init__(self) -> None:
+        for name in ("median", "sigma"):
+            object.__setattr__(self, name, number(getattr(self, name), f"The {name} of a prior"))
+            if getattr(self, name) <= 0:
+                raise ModelError(f"The {name} of a log-normal prior must be above zero, not {getattr(self, name):g}.")
+
+
+@dataclass(frozen=True)
+class Laplace:
+    """PEtab's prior, with -log density |z| + tilt z, where z = (the value or its logarithm - location) / scale."""
+
+    location: float
+    scale: float
+    logarithmic: bool = False
+    tilt: float = 0.0
+
+
+class Noise(NamedTuple):
+    """How an output's readings scatter. `dof` is Student's."""
+
+    distribution: str = "normal"
+    dof: float = 4.0
+
+
+DISTRIBUTIONS = ("normal", "lognormal", "student", "laplace", "loglaplace", "poisson", "negative_binomial")
+COUNTS = ("poisson", "negative_binomial")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,13 +76,17 @@ class Quantity:
 
 @dataclass(frozen=True, eq=False)
 class Parameter(Quantity):
-    """`kind` is "declared", or for an implicit parameter "start", "diffusion" or "variance"."""
+    """`kind` is "declared", or for an implicit parameter "start", "diffusion", "variance" or "dispersion".
+
+    `groups` maps experiments to the name of the value that they share, for one that is `per_experiment`.
+    """
 
     value: float = 0.0
     free: bool = True
-    prior: Normal | None = None
+    prior: Normal | LogNormal | Laplace | None = None
     per_experiment: bool = False
     kind: str = "declared"
+    groups: dict[str, str] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +105,9 @@ class Unknown(Quantity):
 @dataclass(frozen=True, eq=False)
 class Output(Quantity):
     variance: ca.SX | None = None
+    distribution: str = "normal"
+    dof: float = 4.0
+    average: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +132,7 @@ class Relation(Quantity):
 
 @dataclass(frozen=True, eq=False)
 class Delay(Quantity):
-    """What `signal` was `lag` earlier."""
+    """What `signal` was `lag` earlier. Among a model's `_rests`, it has no lag and is what `signal` settles to."""
 
     signal: Any = None
     lag: Any = None
@@ -147,6 +192,28 @@ def attributes(name: str, unit: Any, description: Any, lower: Any, upper: Any, n
         "min": lower,
         "max": upper,
         "nominal": nominal,
+    }
+
+
+def noise_fields(name: str, variance: Any, distribution: Any, dof: Any, average: Any) -> dict[str, Any]:
+    """The checked fields that say how the output `name` is read."""
+    if not isinstance(distribution, str) or distribution not in DISTRIBUTIONS:
+        raise ModelError(f"The output '{name}' cannot be {distribution!r}. {suggestion(distribution, DISTRIBUTIONS)}")
+    if variance is not None:
+        if distribution in COUNTS:
+            raise ModelError(f"The counts '{name}' have no variance of their own, as their mean sets it. Leave it out.")
+        variance = expression(variance, f"The variance of '{name}'")
+        if variance.is_constant() and not float(variance) >= 0:
+            raise ModelError(f"The variance of '{name}' must not be negative, but is {float(variance):g}.")
+    if dof is not None and (distribution != "student" or not number(dof, f"The dof of '{name}'") > 0):
+        raise ModelError(
+            f"dof= is a number above zero, and is for distribution='student' only. Check that of '{name}'."
+        )
+    return {
+        "variance": variance,
+        "distribution": distribution,
+        "dof": float(dof or Noise().dof),
+        "average": bool(average),
     }
 
 

@@ -10,6 +10,8 @@ from casgrey.errors import ModelError, listing, suggestion
 from casgrey.model import hybrid, pickling
 from casgrey.model.declarations import (
     Delay,
+    Laplace,
+    LogNormal,
     Memory,
     Normal,
     Output,
@@ -21,9 +23,11 @@ from casgrey.model.declarations import (
     attributes,
     check_bounds,
     expression,
+    noise_fields,
     number,
     residual,
 )
+from casgrey.model.graph import in_words
 
 if TYPE_CHECKING:
     from casgrey.model.system import System
@@ -63,6 +67,11 @@ class Model:
         self._marks: dict[str, Quantity] = {}
         self._delays: dict[str, Delay] = {}
         self._impulses: set[str] = set()
+        # About steady states: readings of them; the inputs and the time at which the `steady` states settle; and
+        # what those states start from instead, in terms of where they have settled.
+        self._rests: dict[str, Delay] = {}
+        self._before: dict[str, ca.SX] = {}
+        self._after: dict[str, ca.SX] = {}
         # Set by the Modelica reader: whether the file leaves the choice of free parameters to the caller,
         # the full name of its class, and its Optimica problem.
         self._needs_free = False
@@ -71,20 +80,28 @@ class Model:
         # Also the parameters that a plain Modelica modifier would not set: "initialGuess" or "closed" for each.
         self._overruled: dict[str, str] = {}
         self._stepwise: set[str] = set()  # and its Boolean and Integer inputs, which cannot be interpolated
-        self._systems: dict[tuple[str, ...], System] = {}
+        self._systems: dict[tuple[Any, ...], System] = {}
 
     def input(
         self,
         name: str,
         *,
+        before: Any = None,
         min: float | None = None,
         max: float | None = None,
         nominal: float | None = None,
         unit: str = "",
         description: str = "",
     ) -> ca.SX:
-        """A known signal, read from the data's column `name`. `min` and `max` bound it in optimal control."""
-        return self._add(self._inputs, Quantity, name, None, **attributes(name, unit, description, min, max, nominal))
+        """A known signal, read from the data's column `name`. `min` and `max` bound it in optimal control.
+
+        `before` is its value while the `steady` states settle before the record: a number, or an expression of
+        parameters and other inputs. By default it is its first value.
+        """
+        before = None if before is None else expression(before, f"The value of '{name}' before the record")
+        symbol = self._add(self._inputs, Quantity, name, None, **attributes(name, unit, description, min, max, nominal))
+        self._before |= {} if before is None else {name: before}
+        return symbol
 
     def parameter(
         self,
@@ -95,20 +112,27 @@ class Model:
         min: float | None = None,
         max: float | None = None,
         nominal: float | None = None,
-        prior: Normal | None = None,
-        per_experiment: bool = False,
+        prior: Normal | LogNormal | None = None,
+        per_experiment: bool | Mapping[str, str] = False,
         unit: str = "",
         description: str = "",
     ) -> ca.SX:
         """A constant `name`, estimated from `value` onwards and between `min` and `max`, unless `free` is false.
 
-        A `prior` turns maximum likelihood into MAP. With `per_experiment`, each experiment has its own value.
+        A `prior` turns maximum likelihood into MAP. With `per_experiment`, each experiment has its own value. If
+        that maps the experiments' names to those of groups, each group has one.
         """
         fields = attributes(name, unit, description, min, max, nominal)
         value = number(value, f"The value of '{name}'")
         check_bounds(name, value, fields["min"], fields["max"])
-        if prior is not None and not isinstance(prior, Normal):
-            raise ModelError(f"The prior of '{name}' must be a casgrey.Normal(mean, std), not {prior!r}.")
+        if prior is not None and not isinstance(prior, Normal | LogNormal | Laplace):
+            raise ModelError(f"The prior of '{name}' must be a casgrey.Normal or casgrey.LogNormal, not {prior!r}.")
+        if isinstance(prior, LogNormal):
+            if value <= 0:
+                raise ModelError(f"'{name}' has a log-normal prior, so it must start above zero, not at {value:g}.")
+            fields["min"] = fields["min"] if fields["min"] > 0 else 0.0
+        if isinstance(per_experiment, Mapping):
+            fields["groups"] = {str(experiment): str(group) for experiment, group in per_experiment.items()}
         fields.update(value=value, free=bool(free), prior=prior, per_experiment=bool(per_experiment))
         return self._add(self._parameters, Parameter, name, None, **fields)
 
@@ -250,25 +274,50 @@ class Model:
         fields = attributes(name, unit, description, min, max, nominal)
         return self._add(self._variables, Quantity, name, expression(value, f"The variable '{name}'"), **fields)
 
-    def output(self, name: str, value: Any, *, variance: Any = None, unit: str = "", description: str = "") -> ca.SX:
+    def output(
+        self,
+        name: str,
+        value: Any,
+        *,
+        variance: Any = None,
+        distribution: str = "normal",
+        dof: float | None = None,
+        average: bool = False,
+        unit: str = "",
+        description: str = "",
+    ) -> ca.SX:
         """A measurement of `value`, read from the data's column `name`.
 
-        Without a `variance` for its noise, the parameter "name.variance" is estimated.
+        Args:
+            variance: of its noise. Without one, the parameter "name.variance" is estimated.
+            distribution: "normal", "student" or "laplace"; "lognormal" or "loglaplace", where `value` is the median
+                and `variance` that of the logarithm; or for counts "poisson" or "negative_binomial". The last has the
+                variance m + dispersion m^2, with the parameter "name.dispersion".
+            dof: Student's degrees of freedom, 4 unless given.
+            average: whether a reading is the mean since this output's last reading, or since the start.
         """
-        value = expression(value, f"The output '{name}'")
-        if variance is not None:
-            variance = expression(variance, f"The variance of '{name}'")
-            if variance.is_constant() and not float(variance) >= 0:
-                raise ModelError(f"The variance of '{name}' must not be negative, but is {float(variance):g}.")
+        value, noise = (
+            expression(value, f"The output '{name}'"),
+            noise_fields(name, variance, distribution, dof, average),
+        )
         if name not in self._outputs and isinstance(name, str):
             twin = self._quantities().get(name)
             if twin is not None and ca.is_equal(twin.expression, value, 4):
+                if average and name not in self._variables:
+                    raise ModelError(f"The mean of '{name}' needs a name of its own. Call the output something else.")
                 unit, description = unit or twin.unit, description or twin.description
-                self._outputs[name] = Output(name, value, unit, description, variance=variance)
+                self._outputs[name] = Output(name, value, unit, description, **noise)
                 self._systems = {}
                 return value
         fields = attributes(name, unit, description, None, None, None)
-        return self._add(self._outputs, Output, name, value, variance=variance, **fields)
+        return self._add(self._outputs, Output, name, value, **noise, **fields)
+
+    def at_rest(self, value: Any) -> ca.SX:
+        """For an output: what `value` would settle to from the present state, with the inputs held as they are."""
+        value = expression(value, "The value of at_rest()")
+        name = hybrid.unused(f"at_rest({in_words(value, 'an expression of')})", self._rests)
+        self._rests[name], self._systems = Delay(name, ca.SX.sym(name), signal=value), {}
+        return self._rests[name].expression
 
     def covariance(self, first: ca.SX | str, second: ca.SX | str, value: Any) -> None:
         """Set the covariance between the noises of the outputs `first` and `second` to `value`."""
@@ -318,15 +367,18 @@ class Model:
     def __setstate__(self, state: Any) -> None:
         vars(self).update(pickling.unpack(state))
 
-    def _system(self, outputs: Sequence[str] | None = None) -> "System":
-        """The checked and reduced equations as they stand now, with these variables (or the outputs) measured."""
+    def _system(self, outputs: Sequence[str] | None = None, censored: Sequence[str] = ()) -> "System":
+        """The checked and reduced equations as they stand now, with these variables (or the outputs) measured.
+
+        Some readings of those that are `censored` are only limits.
+        """
         from casgrey.model.system import System
 
-        key = tuple(self._outputs if outputs is None else outputs)
+        key = tuple(self._outputs if outputs is None else outputs), tuple(censored)
         if key not in self._systems:
             # The system keeps a snapshot, so that a fit outlives later changes to this model.
             snapshot = self._copy()
-            self._systems[key] = snapshot._systems[key] = System(snapshot, key).in_usual_form()
+            self._systems[key] = snapshot._systems[key] = System(snapshot, *key).in_usual_form()
         return self._systems[key]
 
     def _copy(self) -> "Model":

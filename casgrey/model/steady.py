@@ -53,6 +53,12 @@ def settled(drift: ca.SX, x: ca.SX, start: ca.SX) -> ca.SX:
     return without_derivative(state) + without_derivative(derivatives) @ (known - without_derivative(known))
 
 
+def settled_from_here(drift: ca.SX, x: ca.SX) -> ca.SX:
+    """Where x' = `drift` ends up from x itself."""
+    start = ca.SX.sym("start", x.numel())
+    return ca.substitute(settled(drift, x, start), start, x)
+
+
 def conserves(drift: ca.SX, x: ca.SX, start: ca.SX, known: ca.SX, values: np.ndarray) -> bool:
     """Whether the steady states form a family, judged where the `known` symbols have these typical `values`."""
     jacobian = ca.Function("jacobian", [x, known], [ca.jacobian(drift, x)])

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import casadi as ca
 
 from casgrey.errors import ModelError, listing, suggestion
-from casgrey.model import delays, events, forms, hybrid, widening
+from casgrey.model import delays, events, forms, hybrid, measuring, widening
 from casgrey.model.algebraic import iterated, solve
 from casgrey.model.channels import Channel, Source
-from casgrey.model.declarations import Parameter, Quantity, Unknown
+from casgrey.model.declarations import COUNTS, Noise, Parameter, Quantity, Unknown
 from casgrey.model.graph import column, depends, is_affine, mentioned, nodes, replacing, rows, steps, with_level_roots
 from casgrey.model.initial import initial_state
 from casgrey.model.state_table import Kind, StateTable, each
@@ -34,9 +34,10 @@ class System:
     `channels`. `lags` are the dead times.
     """
 
-    def __init__(self, model: "Model", outputs: tuple[str, ...]) -> None:
+    def __init__(self, model: "Model", outputs: tuple[str, ...], censored: tuple[str, ...] = ()) -> None:
         _check(model)
-        self.model = model
+        declared, (model, self.marks, self.sums) = model, measuring.extended(model, outputs, censored)
+        self.model, self.censored, self._amounts = model, censored, set(model._impulses)
         self.states, self.inputs, self.outputs = list(model._states), list(model._inputs), list(outputs)
         self.quantities: dict[str, Quantity] = model._quantities()
         self.parameters: list[Parameter] = list(model._parameters.values())
@@ -68,16 +69,20 @@ class System:
         self.f, self.G = self._dynamics()
         equations = self._at_the_start(self.reduce(column(model._initial_equations)))
         drift = column([self._at_the_start(self.f), ca.SX.zeros(len(self._held))])
-        self.x0 = initial_state([*model._states.values(), *self._held], starts, equations, drift, self.parameters)
+        self.x0 = self._initial_state(starts, equations, drift)
         self.h, self.S = self._measurement()
         self.p = column([parameter.expression for parameter in self.parameters])
         self.requirements = [(self.reduce(condition), message) for condition, message in model._requirements]
         self.nx, self.nu, self.ny, self.np = len(self.states), len(self.inputs), len(outputs), len(self.parameters)
         if others or model._impulses:
             widening.widen(self, parts, column(starts))
+        if model._rests:
+            widening.read_at_rest(self)
+        self.model, self.states = declared, list(declared._states)
+        self.variables = {name: value for name, value in self.variables.items() if name not in self.sums}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restored, (self.model, self.outputs, self.schedule is not None)
+        return _restored, (self.model, self.outputs, self.censored, self.schedule is not None)
 
     def reduce(self, expression: ca.SX) -> ca.SX:
         """An expression in the model's symbols as one in x, u, t and p alone, with the white noises at zero."""
@@ -111,6 +116,29 @@ class System:
         return residuals
 
     @property
+    def plain_readings(self) -> bool:
+        """Whether all are normal, and none is censored."""
+        return not self.censored and all(noise.distribution == "normal" for noise in self.noises)
+
+    @property
+    def spread(self) -> ca.SX:
+        """(ny,): each output's variance, or for counts its dispersion."""
+        return column([self._dispersions.get(name, self.S[i, i]) for i, name in enumerate(self.outputs)])
+
+    @cached_property
+    def sides(self) -> ca.SX:
+        """(ny,): -1 where the truth lies below a reading, 1 where it lies above, and else 0."""
+        sides = ca.SX.zeros(self.ny)
+        for name, (i, kind) in self.marks.items():
+            sides[i] = self.u[self.inputs.index(name)] if kind == measuring.CENSORED else sides[i]
+        return sides
+
+    @property
+    def data_inputs(self) -> list[str]:
+        """The model's own inputs. They come first, before the `marks` that say how the outputs were read."""
+        return list(self.model._inputs)
+
+    @property
     def is_hybrid(self) -> bool:
         return bool(self.events or self.channels or self.model._delays or self.model._impulses)
 
@@ -122,7 +150,7 @@ class System:
     @cached_property
     def impulses(self) -> list[bool]:
         """For each entry of u, whether it holds amounts."""
-        own = [name in self.model._impulses for name in self.inputs]
+        own = [name in self._amounts for name in self.inputs]
         return own + [channel.source is Source.INPUT and own[channel.number] for channel in self.channels]
 
     @cached_property
@@ -274,6 +302,21 @@ class System:
                 starts.append(self._implicit(state.name, "start", **fields))
         return starts
 
+    def _initial_state(self, starts: list[ca.SX], equations: ca.SX, drift: ca.SX) -> ca.SX:
+        model, unknowns = self.model, [*self.model._states.values(), *self._held]
+        if model._before:
+            if not any(state.steady for state in unknowns):
+                raise ModelError(
+                    f"{listing(model._before)} has a value before=, but no state is steady=True to settle at it."
+                )
+            earlier = replacing(column([model[name] for name in model._before]), column([*model._before.values()]))
+            drift = earlier(drift)
+            starts = [earlier(start) if one.steady else start for one, start in zip(unknowns, starts, strict=True)]
+        x0 = initial_state(unknowns, starts, equations, drift, self.parameters)
+        symbols = column([one.expression for one in unknowns])
+        after = column([model._after.get(one.name, one.expression) for one in unknowns])
+        return ca.substitute(after, symbols, x0) if model._after else x0
+
     def _at_the_start(self, expression: ca.SX) -> ca.SX:
         """At the initial time no delay has begun, and no dose has been given."""
         expression = delays.at_the_start(expression, list(self.model._delays.values()), self.reduce)
@@ -305,19 +348,38 @@ class System:
                 )
         return with_level_roots(self.reduce(drift), self._signals), G
 
+    def _variance(self, name: str, noise: Noise) -> ca.SX:
+        """On the scale that the noise acts on."""
+        if noise.distribution in COUNTS:
+            mean, dispersion = ca.fabs(self.quantities[name].expression), ca.SX(0)
+            if noise.distribution != "poisson":
+                dispersion = self._implicit(name, "dispersion", min=0.0, value=math.nan)
+            self._dispersions[name] = dispersion
+            return mean + dispersion * mean**2
+        variance = self.model._outputs[name].variance if name in self.model._outputs else None
+        return self._implicit(name, "variance", min=0.0, value=math.nan) if variance is None else variance
+
     def _measurement(self) -> tuple[ca.SX, ca.SX]:
         model = self.model
         S = ca.SX(len(self.outputs), len(self.outputs))
+        declared = [model._outputs.get(name) for name in self.outputs]
+        self.noises = [Noise() if one is None else Noise(one.distribution, one.dof) for one in declared]
+        self._dispersions: dict[str, ca.SX] = {}
         for i, name in enumerate(self.outputs):
             if name not in self.variables:
                 raise ModelError(f"The model has no variable '{name}' to measure. {suggestion(name, self.variables)}")
             if depends(ca.substitute(self.quantities[name].expression, self._z, self._solved), self._w):
                 raise ModelError(f"The output '{name}' contains a white noise. Give it a variance instead.")
-            variance = model._outputs[name].variance if name in model._outputs else None
-            S[i, i] = self._implicit(name, "variance", min=0.0, value=math.nan) if variance is None else variance
+            S[i, i] = self._variance(name, self.noises[i])
         for (first, second), value in model._covariances.items():
             if first in self.outputs and second in self.outputs:
                 i, j = self.outputs.index(first), self.outputs.index(second)
+                if {self.noises[i].distribution, self.noises[j].distribution} != {"normal"} or {first, second} & set(
+                    self.censored
+                ):
+                    raise ModelError(
+                        f"{first} and {second} can have a covariance only if both are normal and uncensored."
+                    )
                 S[i, j] = S[j, i] = value
         h, S = column([self.variables[name] for name in self.outputs]), self.reduce(S)
         if S.nnz():
@@ -325,8 +387,9 @@ class System:
         return with_level_roots(h, self._signals), S
 
 
-def _restored(model: "Model", outputs: list[str], is_scheduled: bool) -> System:
-    return model._system(outputs).scheduled if is_scheduled else model._system(outputs)
+def _restored(model: "Model", outputs: list[str], censored: tuple[str, ...], is_scheduled: bool) -> System:
+    system = model._system(outputs, censored)
+    return system.scheduled if is_scheduled else system
 
 
 def _check(model: "Model") -> None:
@@ -346,10 +409,11 @@ def _check(model: "Model") -> None:
     parts |= {f"The start of '{q.name}'": ca.SX(q.start) for q in model._discretes.values()}
     parts |= {f"The condition {r.text}": r.trigger for r in model._resets}
     parts |= {f"The new value of '{r.target}' when {r.text}": r.value for r in model._resets}
-    parts |= {delay.name: delay.signal for delay in model._delays.values()}
+    parts |= {one.name: one.signal for one in (*model._delays.values(), *model._rests.values())}
+    parts |= {f"The value of '{name}' before the record": value for name, value in model._before.items()}
 
     groups: list[Any] = [model._inputs, model._parameters, model._states, model._algebraics, model._noises]
-    groups += [model._discretes, model._memories, model._relations, model._marks, model._delays]
+    groups += [model._discretes, model._memories, model._relations, model._marks, model._delays, model._rests]
     own = mentioned(column([model.time, *(q.expression for group in groups for q in group.values())]))
     if _fault(column(list(parts.values())), own):
         raise ModelError(next(f"{what} {fault}" for what, part in parts.items() if (fault := _fault(part, own))))

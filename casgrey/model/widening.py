@@ -1,11 +1,11 @@
-"""The last step in making the System of a hybrid model. It belongs to that class, and uses its private parts."""
+"""The last steps in making the System of a hybrid model. They belong to that class, and use its private parts."""
 
 from typing import TYPE_CHECKING
 
 import casadi as ca
 
 from casgrey.errors import ModelError
-from casgrey.model import delays, events, hybrid
+from casgrey.model import delays, events, hybrid, steady
 from casgrey.model.channels import Channel, Source
 from casgrey.model.graph import column, depends, is_affine, mentioned, replacing, rows
 from casgrey.model.state_table import StateTable
@@ -47,6 +47,20 @@ def widen(s: "System", parts: events.Written, starts: ca.SX) -> None:
     s._take_state(table, column([first[table.x[i].element_hash()] for i in range(len(table))]))
     if s.nc < s.nx or not jump.is_zero():
         s.events = events.Events(table, jump, faults, looks_back=not in_event.numel())
+
+
+def read_at_rest(s: "System") -> None:
+    """Put in what each `at_rest` stands for."""
+    rests = list(s.model._rests.values())
+    symbols = column([one.expression for one in rests])
+    if depends(ca.veccat(s.f, s.G, s.x0, s.hybrid_parts), symbols):
+        raise ModelError("at_rest() may stand only in an output or a variable.")
+    if s.events is not None and not s.events.only_impulses:
+        raise ModelError(f"{rests[0].name} cannot be found for a model with events. Read it at a late time instead.")
+    own = rows(s.x, [i for i, name in enumerate(s.labels) if name not in s.sums])
+    drift = rows(s.f, [i for i, name in enumerate(s.labels) if name not in s.sums])
+    values = s.reduce(column([one.signal for one in rests]))
+    s.substitute(replacing(symbols, ca.substitute(values, own, steady.settled_from_here(drift, own))))
 
 
 def _jump(table: StateTable, amounts: ca.SX) -> ca.SX:

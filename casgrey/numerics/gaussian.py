@@ -1,5 +1,7 @@
 """Symbolic pieces of Gaussian likelihoods: packed covariances, and the decorrelation of one row of readings."""
 
+from collections.abc import Callable
+
 import casadi as ca
 import numpy as np
 
@@ -25,11 +27,11 @@ def unpack(moments: ca.SX, n: int) -> tuple[ca.SX, ca.SX]:
     return moments[:n], ca.reshape(moments[(n + packing(n)).ravel().tolist()], n, n)
 
 
-def decorrelate(y: ca.SX, h: ca.SX, R: ca.SX, B: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
+def decorrelate(y: ca.SX, h: ca.SX, R: ca.SX, B: ca.SX, replace: Callable | None = None) -> tuple[ca.SX, ca.SX, ca.SX]:
     """With R = L diag(d) L', return e = L^-1 (y - h), d and L^-1 B, for the readings in y that are not NaN.
 
     e[i] is what the earlier readings of the row do not explain of reading i, and d[i] is its variance.
-    A missing reading gets e = 0, d = 1 and a zero row.
+    A missing reading gets e = 0, d = 1 and a zero row. `replace` may give other e and d for each, from (i, e, d).
     """
     n = y.numel()
     seen = ca.fabs(y) < ca.inf
@@ -38,6 +40,8 @@ def decorrelate(y: ca.SX, h: ca.SX, R: ca.SX, B: ca.SX) -> tuple[ca.SX, ca.SX, c
     for i in range(n):
         d.append(ca.if_else(seen[i], rows[i][i], 1))
         rows[i] = ca.if_else(seen[i], rows[i], ca.SX(rows[i].size1(), rows[i].size2()))
+        if replace is not None:
+            rows[i][n], d[i] = replace(i, rows[i][n], d[i])
         for j in range(i + 1, n):
             if not rows[i][j].is_zero():
                 rows[j] = rows[j] - rows[i][j] / d[i] * rows[i]

@@ -39,7 +39,7 @@ def readings(
         for run in (record_of(fit).setup.experiments if data is None else placed(record_of(fit).setup, data))
     }
     outputs, cut_outputs = drawing.pick(outputs, fit.outputs, _MOST_OUTPUTS, "output")
-    inputs, cut_inputs = drawing.pick(None, system.inputs, _MOST_INPUTS, "input")
+    inputs, cut_inputs = drawing.pick(None, system.data_inputs, _MOST_INPUTS, "input")
     most = min(max(_MOST_PANELS // (len(outputs) + len(inputs)), 1), 12)
     shown, cut_runs = drawing.pick(experiments, list(runs), most, "experiment")
     predicted, free = fit.predict(data, steps), None
@@ -56,7 +56,11 @@ def readings(
         own, alone = (f if f is None or len(runs) == 1 else f.loc[run.name] for f in (predicted, free))
 
         def output(name: str, ax: Axes) -> None:
-            _output(ax, run.times, run.y[:, system.outputs.index(name)], own, alone, name, horizon)
+            y, sides = (part[:, system.outputs.index(name)] for part in (run.y, run.sides(system)))
+            for side, marker, words in (-1, "v", "below"), (1, "^", "above"):
+                if (limits := sides == side).any():
+                    ax.plot(run.times[limits], y[limits], marker, color=drawing.READING, mfc="none", ms=4, label=words)
+            _output(ax, run.times, np.where(sides, np.nan, y), own, alone, name, horizon)
             ax.set(xlabel=time_label(run.data), ylabel=label(name, system.quantities[name].unit, 20))
             if name == outputs[0]:
                 drawing.legend(ax, run.name if len(runs) > 1 else "")
@@ -82,7 +86,13 @@ def _output(
     # The band of an unknown initial state, or a simulation that runs away, would flatten all the rest.
     both = np.concatenate([y, mean])
     lower, upper, usual = np.nanmin(both), np.nanmax(both), np.median(reach)
-    drawing.band(ax, t, mean - reach, mean + reach, label="95 % band")
+    skewed = f"{name}.lower" in predicted
+    ends = (
+        (predicted[f"{name}.{end}"].to_numpy() for end in ("lower", "upper"))
+        if skewed
+        else (mean - reach, mean + reach)
+    )
+    drawing.band(ax, t, *ends, label="95 % band")
     if free is not None:
         drawing.line(ax, t, free[name].to_numpy(), color=drawing.SECOND, label="free simulation", zorder=1.8)
     ax.ticklabel_format(axis="y", useOffset=False)

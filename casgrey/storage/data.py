@@ -12,7 +12,7 @@ from casgrey.data.raw import Source
 from casgrey.data.table import Data
 from casgrey.errors import DataError
 
-_VERSION = 1
+_VERSION, _WITH_REPLICATES = 1, 2
 
 
 def _listed(values: Any) -> list[float | str | None]:
@@ -27,9 +27,11 @@ def _array(values: Any) -> np.ndarray:
     return array
 
 
-def _times(values: Any) -> np.ndarray:
+def _times(values: Any, replicates: bool = False) -> np.ndarray:
     times = _array(values)
-    if not (len(times) and np.isfinite(times).all() and (np.diff(times) > 0).all()):
+    if not (
+        len(times) and np.isfinite(times).all() and ((np.diff(times) >= 0) if replicates else np.diff(times) > 0).all()
+    ):
         raise ValueError("the times do not increase")
     return times
 
@@ -37,7 +39,7 @@ def _times(values: Any) -> np.ndarray:
 def to_plain(data: Data) -> dict[str, Any]:
     """Everything that `from_plain` needs to give the same Data back."""
     return {
-        "version": _VERSION,
+        "version": _VERSION if data.frame.index.is_unique else _WITH_REPLICATES,
         "name": data.name,
         "times": _listed(data.frame.index),
         "columns": {name: _listed(column) for name, column in data.frame.items()},
@@ -60,10 +62,14 @@ def to_plain(data: Data) -> dict[str, Any]:
 def from_plain(plain: Mapping[str, Any]) -> Data:
     """The inverse of `to_plain`. Anything else is a DataError."""
     try:
-        if plain["version"] != _VERSION:
-            raise DataError(f"The saved data has version {plain['version']!r}, not {_VERSION}. Upgrade casgrey.")
-        index = pd.Index(_times(plain["times"]), name="time")
-        axis = Data(pd.DataFrame(index=index), **{key: plain[key] for key in ("hold", "t0", "time_unit", "origin")})
+        if plain["version"] not in (_VERSION, _WITH_REPLICATES):
+            raise DataError(
+                f"The saved data has version {plain['version']!r}, which is newer than this. Upgrade casgrey."
+            )
+        index = pd.Index(_times(plain["times"], plain["version"] == _WITH_REPLICATES), name="time")
+        axis = Data(
+            pd.DataFrame(index=index.unique()), **{key: plain[key] for key in ("hold", "t0", "time_unit", "origin")}
+        )
         origin = axis.origin
         columns = {str(name): _array(values).reshape(len(index)) for name, values in plain["columns"].items()}
         return axis._replace(

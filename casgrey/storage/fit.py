@@ -22,6 +22,7 @@ from casgrey.estimation.result import Fit
 from casgrey.estimation.setup import Setup
 from casgrey.files import Place
 from casgrey.methods.registry import is_registered, method_class
+from casgrey.model.measuring import CENSORED
 from casgrey.storage import data as stored_data
 from casgrey.storage import documents, results
 from casgrey.storage import model as models
@@ -115,6 +116,9 @@ def _fitted(fit: Fit, experiment: Experiment) -> Data:
         if all(np.array_equal(getattr(now, k), getattr(experiment, k), equal_nan=True) for k in ("times", "u", "y")):
             return data
     columns = dict(zip(system.inputs, experiment.u.T, strict=True))
+    columns = {name: columns[name] for name in system.data_inputs}
+    for i, j in experiment.censoring:
+        columns[f"{system.outputs[i]}.{CENSORED}"] = experiment.u[:, j]
     columns |= {name: experiment.y[:, system.outputs.index(name)] for name in experiment.columns}
     frame = pd.DataFrame(columns, pd.Index(experiment.times, name="time"))
     return data._replace(frame=frame, _rows=None, _faults={}, _samples={})

@@ -7,12 +7,24 @@ from typing import Any
 import casadi as ca
 
 from casgrey.errors import ModelError, last_line
-from casgrey.model.declarations import Delay, Memory, Normal, Output, Parameter, Quantity, Relation, Reset, Unknown
+from casgrey.model.declarations import (
+    Delay,
+    Laplace,
+    LogNormal,
+    Memory,
+    Normal,
+    Output,
+    Parameter,
+    Quantity,
+    Relation,
+    Reset,
+    Unknown,
+)
 from casgrey.model.goal import Constraint, Goal, Point
 from casgrey.model.model import Model
 from casgrey.storage.expressions import Encoder, at, decode, plain_number
 
-_VERSION, _HYBRID_VERSION = 1, 2  # only a hybrid model needs the second, so that older releases open all others
+_VERSION, _HYBRID_VERSION = 1, 2  # a model that version 1 can hold is stored so, for older releases to open
 # The stored name of each group of declarations, which a Model holds under that name after an underscore.
 _GROUPS = {
     "inputs": Quantity,
@@ -25,14 +37,15 @@ _GROUPS = {
 }
 _HYBRID_GROUPS = {"discretes": Unknown, "memories": Memory, "relations": Relation, "marks": Quantity, "delays": Delay}
 _RECORDS = {
-    "prior": Normal,
     "points": Point,
     "path_constraints": Constraint,
     "point_constraints": Constraint,
     "bounds": Constraint,
 }
-_TEXTS = {"name", "unit", "description", "kind", "text", "form", "target"}
-_OPTIONAL = {"steady"}  # stored only if true, so that a model without them keeps its fingerprint
+_TEXTS = {"name", "unit", "description", "kind", "text", "form", "target", "distribution"}
+_PRIORS = {"mean": Normal, "median": LogNormal, "location": Laplace}  # each by its first field
+# Stored only if they differ from these, so that a model without them keeps its fingerprint.
+_OPTIONAL = {"steady": False, "distribution": "normal", "dof": 4.0, "average": False, "groups": None}
 
 
 def to_plain(model: Model) -> dict[str, Any]:
@@ -54,7 +67,11 @@ def _describe(model: Model) -> dict[str, Any]:
             return {"node": encoder.add(item)}
         if dataclasses.is_dataclass(item):
             fields = {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
-            return {name: store(value) for name, value in fields.items() if name not in _OPTIONAL or value}
+            return {
+                name: store(value)
+                for name, value in fields.items()
+                if name not in _OPTIONAL or value != _OPTIONAL[name]
+            }
         if isinstance(item, Mapping):
             return {key: store(value) for key, value in item.items()}
         if isinstance(item, list | tuple):
@@ -75,7 +92,8 @@ def _describe(model: Model) -> dict[str, Any]:
     }
     hybrid = {group: list(getattr(model, f"_{group}").values()) for group in _HYBRID_GROUPS}
     hybrid |= {"resets": list(model._resets), "impulses": sorted(model._impulses)}
-    is_hybrid = any(hybrid.values())
+    hybrid |= {"rests": list(model._rests.values()), "before": model._before, "after": model._after}  # type: ignore[dict-item]
+    is_hybrid = any(hybrid.values()) or _has_later_fields(model)
     parts |= hybrid if is_hybrid else {}
     return {
         "version": _HYBRID_VERSION if is_hybrid else _VERSION,
@@ -88,6 +106,13 @@ def _describe(model: Model) -> dict[str, Any]:
         "tables": encoder.tables,
         "nodes": encoder.nodes,
     }
+
+
+def _has_later_fields(model: Model) -> bool:
+    parameters, outputs = model._parameters.values(), model._outputs.values()
+    return any(p.groups or isinstance(p.prior, LogNormal | Laplace) for p in parameters) or any(
+        y.average or y.distribution != "normal" for y in outputs
+    )
 
 
 def from_plain(plain: Mapping[str, Any]) -> Model:
@@ -113,6 +138,10 @@ def _build(plain: Mapping[str, Any]) -> Model:
     def field(key: str, item: Any) -> Any:
         if item is None or isinstance(item, bool):
             return item
+        if key == "prior":
+            return record(next((kind for first, kind in _PRIORS.items() if first in item), Normal), item)
+        if key == "groups":
+            return {str(experiment): str(group) for experiment, group in item.items()}
         if key in _RECORDS:
             kind = _RECORDS[key]
             return tuple(record(kind, each) for each in item) if isinstance(item, list) else record(kind, item)
@@ -125,6 +154,10 @@ def _build(plain: Mapping[str, Any]) -> Model:
     is_hybrid = plain["version"] == _HYBRID_VERSION
     if is_hybrid:
         model._resets = [record(Reset, fields) for fields in plain["resets"]]
+        model._rests = {str(fields["name"]): record(Delay, fields) for fields in plain["rests"]}
+        model._before, model._after = (
+            {str(k): expression(v) for k, v in plain[key].items()} for key in ("before", "after")
+        )
         model._impulses = {str(name) for name in plain["impulses"]}
     for group, kind in (_GROUPS | _HYBRID_GROUPS if is_hybrid else _GROUPS).items():
         setattr(model, f"_{group}", {str(fields["name"]): record(kind, fields) for fields in plain[group]})

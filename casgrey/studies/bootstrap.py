@@ -100,7 +100,7 @@ class Bootstrap(Study):
             message = f"The bias of {listing(names)} is over half the standard error, and shifts the interval too."
             warn("bias", names, f"{message} Compare it with the profile likelihood's.")
         record = record_of(self.fit)
-        if not self._corrected and record.setup.parameters.prior(record.solution.free)[1].size:
+        if not self._corrected and record.setup.parameters.prior(record.solution.free):
             message = "Every replicate has the same priors, so the intervals show only the scatter due to the data."
             warn("prior", (), f"{message} This journal is from version 0.1. A new one draws the priors too.")
         if outputs := correlated(self.fit):

@@ -56,7 +56,11 @@ class Replicates:
 
     def _sample(self, rng: np.random.Generator) -> list[np.ndarray]:
         problem, values = self._problem, record_of(self.fit).solution.values
-        if self._factor == 1 or self.fit.method.traits.process_noise is not ProcessNoise.NONE:
+        if (
+            self._factor == 1
+            or not problem.system.plain_readings
+            or self.fit.method.traits.process_noise is not ProcessNoise.NONE
+        ):
             return problem.sample(self._true_values, rng)
         each = zip(problem.experiments, problem.states(values) or [], values[problem.parameters.slots], strict=True)
         means = [measure(problem.system, x, run, p, None) for run, x, p in each]
@@ -79,7 +83,7 @@ class Replicates:
     @cached_property
     def _has_priors(self) -> bool:
         record = record_of(self.fit)
-        return self.corrected and bool(record.setup.parameters.prior(record.solution.free)[1].size)
+        return self.corrected and bool(record.setup.parameters.prior(record.solution.free))
 
     @cached_property
     def _problem(self) -> Problem:

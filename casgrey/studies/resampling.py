@@ -3,6 +3,7 @@
 import casadi as ca
 import numpy as np
 
+from casgrey.errors import ModelError
 from casgrey.estimation.problem import Problem
 from casgrey.estimation.solution import Solution
 from casgrey.numerics.kernel import Kernel
@@ -17,6 +18,10 @@ class Residuals:
 
     def __init__(self, problem: Problem, solution: Solution, weighted: bool) -> None:
         s, values = problem.system, solution.values
+        if not s.plain_readings:
+            raise ModelError(
+                "Residuals can be resampled only if they are normal and uncensored. Use kind='parametric'."
+            )
         moments = Kernel(s.function("readings", [ca.densify(s.h), ca.densify(s.S)]))
         runs = zip(problem.experiments, problem.states(values) or [], values[problem.parameters.slots], strict=True)
         parts = [moments(len(x), x, run.inputs(s, p), run.times[:, None], p) for run, x, p in runs]

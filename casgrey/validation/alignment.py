@@ -21,18 +21,18 @@ def likeness(old: Experiment, new: Experiment, named: bool, paired: bool) -> tup
 
     Unless it was `named`, its name is just its place, which counts only if the new and the old can be `paired` off.
     """
-    _, mine, theirs = np.intersect1d(old.times, new.times, assume_unique=True, return_indices=True)
+    _, mine, theirs = np.intersect1d(old.times, new.times, return_indices=True)
     same_inputs = len(mine) > 0 and np.allclose(old.u[mine], new.u[theirs], rtol=1e-9, atol=0)
     return named and old.name == new.name, same_inputs, paired and old.name == new.name
 
 
 def joined(old: Experiment, new: Experiment) -> tuple[Experiment, int] | None:
     """`new` behind the rows of `old` that precede it, and how many those are. None if it is another experiment."""
-    if not old.times[0] <= new.times[0] <= reach(old.times):
+    if not old.times[0] <= new.times[0] <= reach(np.unique(old.times)):
         return None
     if new.data.t0 < new.times[0] and new.data.t0 != old.data.t0:
         return None
-    _, mine, theirs = np.intersect1d(old.times, new.times, assume_unique=True, return_indices=True)
+    _, mine, theirs = np.intersect1d(old.times, new.times, return_indices=True)
     both = ~np.isnan(old.y[mine] + new.y[theirs])
     if not np.allclose(old.y[mine][both], new.y[theirs][both], rtol=1e-9, atol=0):
         return None

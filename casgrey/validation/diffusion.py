@@ -158,7 +158,4 @@ def _without(problem: Problem, full: Solution, mask: np.ndarray, silent: np.ndar
 
 def _prior(table: Parameters, full: Solution, mask: np.ndarray) -> float:
     """What the priors of the parameters in `mask` add to the objective of `full`."""
-    with_, without = (
-        np.sum((W @ full.values - b) ** 2) / 2 for W, b in map(table.prior, (full.free, full.free & ~mask))
-    )
-    return float(with_ - without)
+    return table.prior(full.free).penalty(full.values) - table.prior(full.free & ~mask).penalty(full.values)

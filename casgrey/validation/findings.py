@@ -7,6 +7,7 @@ import pandas as pd
 
 from casgrey.errors import listing
 from casgrey.estimation.record import record_of
+from casgrey.validation.noise_advice import suggested
 
 if TYPE_CHECKING:
     from casgrey.estimation.result import Fit
@@ -36,7 +37,7 @@ def findings(
         names = listing(dict.fromkeys(of("gaussianity", "outliers", "spread", "correlation")["output"]))
         spikes = [*_spikes(outliers)] if len(of("outliers")) and outliers["residual"].abs().max() > _OWN_OUTLIER else []
         noise = spikes or [f"The errors of {names} also differ from plain Gaussian noise, which may follow from that."]
-    return [*structure, *levels, *noise]
+    return [*structure, *levels, *noise, *([] if new else suggested(fit, tests))]
 
 
 def _equations(diffusion: pd.DataFrame | None) -> Iterator[str]:
@@ -133,7 +134,7 @@ def _shape(failed: pd.DataFrame, tests: pd.DataFrame, outliers: pd.DataFrame) ->
         if kurtosis < -0.5:
             cause = "they are flatter or have two peaks, as from rounding or switching"
         else:
-            cause = "they are skewed or have heavy tails, for which try a transformed output or EKF(huber=3)"
+            cause = "they are skewed or have heavy tails, for which try another distribution or EKF(huber=3)"
         yield (
             f"The errors of {listing(dict.fromkeys(rest['output']))} are not Gaussian: {cause}. The estimates may "
             "still be sound, but the prediction bands are only rough."
@@ -144,7 +145,7 @@ def _others(spread: pd.DataFrame, correlation: pd.DataFrame) -> Iterator[str]:
     if len(spread):
         yield (
             f"The scatter of {listing(spread['output'])} changes with its level. Let the variance depend on the "
-            "output, or fit its logarithm."
+            "output, or choose a distribution that has that."
         )
     if len(correlation):
         pairs = "; ".join(f"{row.against} and {row.output}" for row in correlation.head(4).itertuples())

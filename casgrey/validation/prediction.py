@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from casgrey.dynamics import checks
+from casgrey.dynamics.distributions import distribution
 from casgrey.errors import ModelError
 from casgrey.validation.records import Record, records
 
@@ -38,6 +39,18 @@ def _frame(found: list[Record], moments: list[np.ndarray], noisy: bool, simulate
     means, variances = (np.concatenate(part) for part in zip(*parts, strict=True))
     values = np.stack([means, np.sqrt(variances)], axis=2).reshape(len(means), -1)
     frame = pd.DataFrame(values, index(found), [name + end for name in names for end in ("", ".std")], copy=False)
+    if noisy and (skewed := [i for i, noise in enumerate(system.noises) if noise.distribution != "normal"]):
+        each = [
+            one.predictor.readings(rows[one.first :], slice(one.first, None), simulated)
+            for one, rows in zip(found, moments, strict=True)
+        ]
+        centres, spreads = (np.concatenate(part) for part in zip(*each, strict=True))
+        ends = {
+            f"{system.outputs[i]}.{end}": distribution(system.noises[i]).quantile(centres[:, i], spreads[:, i], share)
+            for i in skewed
+            for end, share in (("lower", 0.025), ("upper", 0.975))
+        }
+        frame = pd.concat([frame, pd.DataFrame(ends, frame.index)], axis=1)
     frame.attrs["initial"] = beginning(found)
     return frame
 

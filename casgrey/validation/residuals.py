@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from casgrey.dynamics.scales import distributions
 from casgrey.estimation import short_runs
 from casgrey.estimation.record import record_of
 from casgrey.model.graph import depends
@@ -43,8 +44,23 @@ class Residuals:
         self.x = np.concatenate([rows[one.first :, : s.nx] for one, rows in zip(found, moments, strict=True)])
         self.errors, self.std = self.y - self.means, np.sqrt(variances + record_of(fit).problem.floor)
         self.standardised = self.errors / self.std
+        if not s.plain_readings:
+            self._take_quantiles(moments)
         self.fitted_counts = np.sum([seen.sum(axis=0) for seen in record_of(fit).problem.seen], axis=0)
         self.tested, self._shared, self._own = self._independent()
+
+    def _take_quantiles(self, moments: list[np.ndarray]) -> None:
+        """Standardise the readings that are not plain by their distribution function."""
+        s, rng, pairs = self.system, np.random.default_rng(0), list(zip(self.records, moments, strict=True))
+        each = [one.predictor.readings(rows[one.first :], slice(one.first, None)) for one, rows in pairs]
+        centres, spreads = (np.concatenate(part) for part in zip(*each, strict=True))
+        sides = np.concatenate([one.predictor.experiment.sides(s)[one.first :] for one in self.records])
+        for i, one in enumerate(distributions(s)):
+            if s.noises[i].distribution != "normal" or sides[:, i].any():
+                self.standardised[:, i] = one.normal_scores(
+                    self.y[:, i], sides[:, i], centres[:, i], spreads[:, i], rng
+                )
+        self.errors[sides != 0] = np.nan
 
     def series(self, i: int) -> np.ndarray:
         """Output i's residuals without the gaps, which being independent need no even spacing."""
@@ -170,7 +186,7 @@ class Residuals:
     def _signals(self, i: int, seen: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         """What the residuals should not depend on: its name, linear terms (n, m), and the series to bend."""
         s = self.system
-        for j, name in enumerate(s.inputs):
+        for j, name in enumerate(s.data_inputs):
             if np.ptp(self.u[:, j]):
                 lagged = delayed(self.u[:, j], range(4))[seen]
                 yield name, lagged, lagged[:, 0 if depends(s.h[i], s.u[j]) else 1]
@@ -199,7 +215,7 @@ class Residuals:
                 predictions += [(k, asked[asked < k][::stride], early[first:k:stride]) for k in horizons[1:]]
             for steps, rows, moments in predictions:
                 means = predictor.variables(self.system.outputs, moments, rows, False, simulated=steps == np.inf)[0]
-                y = predictor.experiment.y[rows]
+                y = np.where(predictor.experiment.sides(self.system), np.nan, predictor.experiment.y)[rows]
                 errors[steps].append(np.where(np.isnan(means) & ~np.isnan(y), np.inf, y - means))
         squares = {k: pd.DataFrame(np.concatenate(parts or errors[1]) ** 2).mean() for k, parts in errors.items()}
         table = pd.DataFrame(squares).T ** 0.5

@@ -203,7 +203,7 @@ def test_round_trips(elaborate, copy):
 
 @pytest.mark.parametrize(
     "change",
-    [{"version": 2}, {"times": [0, 2, 1]}, {"columns": {"y": [1]}}, {"columns": 3}, {"hold": "x"}, {"rows": [1]}],
+    [{"version": 3}, {"times": [0, 2, 1]}, {"columns": {"y": [1]}}, {"columns": 3}, {"hold": "x"}, {"rows": [1]}],
     ids=str,
 )
 def test_damaged_plain_data_is_refused(elaborate, change):

@@ -19,7 +19,7 @@ from casgrey.importers.modelica.reduction import Reduced
 from casgrey.importers.modelica.source import Place, SourceError
 from casgrey.importers.modelica.starts import handed_starts
 from casgrey.importers.modelica.values import Value
-from casgrey.model.declarations import Normal
+from casgrey.model.declarations import LogNormal, Normal
 from casgrey.model.goal import Constraint, Goal, Point
 from casgrey.model.graph import column, depends
 from casgrey.model.model import Model
@@ -28,6 +28,11 @@ from casgrey.model.model import Model
 _NOTES = {
     "diffusion": "a state",
     "variance": "a variable",
+    "distribution": "a variable",
+    "dof": "a variable",
+    "average": "a variable",
+    "priorMedian": "an independent parameter",
+    "priorSigma": "an independent parameter",
     "noise": "a variable",
     "impulse": "an input",
     "priorMean": "an independent parameter",
@@ -110,18 +115,23 @@ class Builder:
             raise scalar.component.place_of(name).error(f"'{scalar.name}' needs a number as its {name}.")
         return number
 
+    def _prior(self, scalar: Scalar) -> Normal | LogNormal | None:
+        for kind, names in (Normal, ("priorMean", "priorStd")), (LogNormal, ("priorMedian", "priorSigma")):
+            if any(scalar.attribute(name) is not None for name in names):
+                return kind(*(self._number(scalar, name) for name in names))
+        return None
+
     def _declare_knowns(self) -> None:
         model, reduced = self.model, self.reduced
         for x in self.flat.parameters:
             if x in reduced.definitions or x.is_solved:
                 continue
-            has_prior = x.attribute("priorMean") is not None or x.attribute("priorStd") is not None
             with _at(x.component.place_of("")):
                 self.symbols[x] = model.parameter(
                     x.name,
                     math.nan if x.number is None else x.number,
                     free=x.flag("free"),
-                    prior=Normal(self._number(x, "priorMean"), self._number(x, "priorStd")) if has_prior else None,
+                    prior=self._prior(x),
                     per_experiment=x.flag("perExperiment"),
                     **self._attributes(x),
                 )
@@ -215,9 +225,12 @@ class Builder:
                 values[x] = model.variable(x.name, value, **self._attributes(x))
         declared = set(flat.exposed("output"))
         for x in flat.variables:
-            if x in declared or x.attribute("variance") is not None:
+            if x in declared or any(x.attribute(name) is not None for name in ("variance", "distribution", "average")):
+                noise: dict[str, Any] = {"variance": self._note(x, "variance"), "average": x.flag("average")}
+                noise["distribution"] = x.attribute("distribution") or "normal"
+                noise["dof"] = self.store.known(x.attribute("dof"))
                 with _at(x.place):
-                    model.output(x.name, values[x], variance=self._note(x, "variance"), **self._labels(x))
+                    model.output(x.name, values[x], **noise, **self._labels(x))
 
     def _check_notes(self) -> None:
         states = set(self.reduced.states)

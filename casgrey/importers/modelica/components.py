@@ -21,7 +21,22 @@ if TYPE_CHECKING:
 
 _LABELS = ["unit", "displayUnit", "quantity"]
 _ATTRIBUTES = ["start", "fixed", "min", "max", "nominal", "stateSelect", "unbounded", "free", "initialGuess", *_LABELS]
-_NOTES = ["free", "initialGuess", "diffusion", "variance", "noise", "impulse", "priorMean", "priorStd", "perExperiment"]
+_NOTES = [
+    "free",
+    "initialGuess",
+    "diffusion",
+    "variance",
+    "noise",
+    "impulse",
+    "distribution",
+    "dof",
+    "average",
+    "priorMedian",
+    "priorSigma",
+    "priorMean",
+    "priorStd",
+    "perExperiment",
+]
 _INHERITED = {"constant", "parameter", "input", "output", "flow", "protected"}
 
 
@@ -212,7 +227,7 @@ class Component:
                         f"'{label}' is {v.describe(self.shape)}, but is given {v.describe(size)}."
                     )
                 value = np.broadcast_to(value, self.shape) if size else value
-            if value is not None and name not in _LABELS and self.primitive != "String":
+            if value is not None and name not in (*_LABELS, "distribution") and self.primitive != "String":
                 with located(self.place_of(name)):
                     v.elementwise(v.numeric, value)
             if self.primitive == "Integer" and name in ("", "start") and value is not None:

@@ -226,15 +226,18 @@ class Criterion(Problem):
         if not len(chosen):
             return np.zeros((len(path.e), self.system.nx, 0)), np.zeros((*path.e.shape, 0))
         moved = path.sensitivities(chosen, self.initial(k, path.p)[1][:, chosen])
-        root = self.root((moved.e / np.sqrt(path.d)[:, :, None]).reshape(-1, len(chosen)), free, slots[chosen])
+        J = (moved.e / np.sqrt(path.d)[:, :, None]).reshape(-1, len(chosen))
+        values = np.ones(len(free))  # only the chosen ones matter
+        values[slots[chosen]] = path.p[chosen]
+        root = self.root(J, values, free, slots[chosen])
         return moved.X[path.splines.samples] @ root, moved.pull @ root
 
-    def root(self, J: np.ndarray, free: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def root(self, J: np.ndarray, values: np.ndarray, free: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """R with R R' the covariance of the parameters numbered `columns`, from their Jacobian J and their priors.
 
         What the data cannot determine is left out.
         """
-        J = np.concatenate([J, self.parameters.prior(free)[0][:, columns]])
+        J = np.concatenate([J, self.parameters.prior(free).jacobian(values)[:, columns]])
         norms = np.linalg.norm(J, axis=0)
         norms[norms == 0] = 1.0
         _, singular, V = np.linalg.svd(J / norms, full_matrices=False)

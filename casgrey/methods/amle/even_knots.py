@@ -196,7 +196,7 @@ class Even(Inner):
         moments = []
         for k, curve in enumerate(self._curves(values)):
             columns, dr, dx = self._sensitivities(k, curve, free & (self.parameters.kinds == "start"))
-            unknown = dx @ self.root(dr, free, columns)
+            unknown = dx @ self.root(dr, values, free, columns)
             moments.append((curve.x, curve.covariances() + unknown @ flip(unknown)))
         return moments
 

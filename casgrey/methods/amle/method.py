@@ -128,7 +128,7 @@ class SplineProblem(Marginal):
         intensities = free & (table.roles == "diffusion")
         others = np.flatnonzero((free & ~intensities)[table.slots].any(axis=0))
         in_noise = any(depends(ca.veccat(s.G, s.S), s.p[i]) for i in others.tolist())
-        return bool(in_noise or intensities.sum() > s.ny or table.prior(free)[0][:, intensities].any())
+        return bool(in_noise or intensities.sum() > s.ny or intensities[table.prior(free).places].any())
 
     def _check_even(self, start: Solution) -> None:
         s, path = self.system, self.splines[0]

@@ -8,7 +8,9 @@ from casgrey.dynamics.mesh import Mesh
 from casgrey.errors import ModelError
 from casgrey.estimation.method import Method, ProcessNoise, Traits, setting, without_events
 from casgrey.estimation.setup import Setup
+from casgrey.methods.collocation.distributed import DistributedProblem
 from casgrey.methods.collocation.problem import SIMULTANEOUS, CollocationProblem
+from casgrey.model.declarations import DISTRIBUTIONS
 from casgrey.model.system import System
 
 
@@ -32,7 +34,9 @@ class _Collocation(Method):
     def problem(self, setup: Setup, values: np.ndarray, mesh: Mesh | None = None) -> CollocationProblem:
         mesh = mesh or Mesh(steps=self.elements or 1)
         kind = CollocationProblem
-        if mesh.scheme == SIMULTANEOUS:
+        if not setup.system.plain_readings:
+            kind = DistributedProblem
+        elif mesh.scheme == SIMULTANEOUS:
             from casgrey.methods.collocation.unstable import UnstableProblem  # which loads SciPy's sparse solvers
 
             kind = UnstableProblem
@@ -50,7 +54,11 @@ class OE(_Collocation):
     """
 
     traits = Traits(
-        likelihood=True, process_noise=ProcessNoise.NONE, ignored_roles=("diffusion", "variance", "noise"), events=True
+        likelihood=True,
+        process_noise=ProcessNoise.NONE,
+        ignored_roles=("diffusion", "variance", "noise"),
+        events=True,
+        replicates=True,
     )
 
     def _concentrated(self, system: System) -> int:
@@ -65,4 +73,12 @@ class ML(_Collocation):
     `elements`: per sample interval; unless given, as many as the fit needs. With `degree=1`, 1 is implicit Euler.
     """
 
-    traits = Traits(likelihood=True, process_noise=ProcessNoise.NONE, ignored_roles=("diffusion",), events=True)
+    traits = Traits(
+        likelihood=True,
+        process_noise=ProcessNoise.NONE,
+        ignored_roles=("diffusion",),
+        events=True,
+        distributions=DISTRIBUTIONS,
+        censoring=True,
+        replicates=True,
+    )

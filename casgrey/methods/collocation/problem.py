@@ -167,11 +167,15 @@ class CollocationProblem(Problem):
         squares = e @ (e / d) if self.weighted else len(e)
         return float(squares + np.log(d).sum() + len(e) * np.log(2 * np.pi)) / 2
 
-    def innovations(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def residuals(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """And their spreads, as in `distributions`."""
         return self._innovations(values, self.states(values))
 
+    def innovations(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.residuals(values)
+
     def value(self, values: np.ndarray) -> float:
-        return self._criterion(*self.innovations(values))
+        return self._criterion(*self.residuals(values))
 
     def independent_value(self, values: np.ndarray) -> float | None:
         """By CVODES, or by the matrix exponential."""
@@ -192,16 +196,19 @@ class CollocationProblem(Problem):
     # Its derivatives
 
     def gradient(self, values: np.ndarray, free: np.ndarray) -> tuple[float, np.ndarray]:
-        e, d, J = self._linearised(np.append(values, free), lambda: self._linearise(values, free))
+        e, d, J = self._linear(values, free)
         return self._criterion(e, d), J[:, 0] @ (e / d) + J[:, 1] @ ((1 - e**2 / d) / (2 * d))
 
     def jacobian(self, values: np.ndarray, free: np.ndarray, steps: np.ndarray, central: bool = False) -> np.ndarray:
-        _, d, J = self._linearised(np.append(values, free), lambda: self._linearise(values, free))
+        _, d, J = self._linear(values, free)
         return (J / [np.sqrt(d), np.sqrt(2) * d]).reshape(len(J), 2 * len(d)).T
+
+    def _linear(self, values: np.ndarray, free: np.ndarray) -> _Linearised:
+        return self._linearised(np.append(values, free), lambda: self._linearise(values, free))
 
     def _linearise(self, values: np.ndarray, free: np.ndarray) -> _Linearised:
         if self._across_jumps is not None:
-            return _Linearised(*self.innovations(values), jumps.derivatives(self, values, free, self._across_jumps))
+            return _Linearised(*self.residuals(values), jumps.derivatives(self, values, free, self._across_jumps))
         s, place, parts = self.system, np.cumsum(free) - 1, []
         kernel, entries = s.built(("error derivatives", self.weighted), self._error_derivatives)
         for k, (run, slots) in enumerate(zip(self.experiments, self.parameters.slots, strict=True)):
@@ -219,7 +226,7 @@ class CollocationProblem(Problem):
                 J[:] = np.nan
             J = J.reshape(len(J), 2, run.y.size)
             parts.append(J if self.seen[k].all() else J[:, :, self.seen[k].ravel()])
-        return _Linearised(*self.innovations(values), np.concatenate(parts, axis=2))
+        return _Linearised(*self.residuals(values), np.concatenate(parts, axis=2))
 
     def _error_derivatives(self) -> tuple[Kernel, list[tuple[int, int]]]:
         """A kernel for the nonzeros of d(e, d) / d(x, p), and the row and column of each."""
@@ -311,9 +318,7 @@ class CollocationProblem(Problem):
             self.adapt(values)
             most = _RESTART_ELEMENTS * len(self.experiments) // self.rows
             steps = max(steps, min(round(self.size / self.rows), most))
-        return CollocationProblem(
-            self.method, self.setup, values, Mesh(steps=steps), self.degree, self.adjustable, False
-        )
+        return type(self)(self.method, self.setup, values, Mesh(steps=steps), self.degree, self.adjustable, False)
 
     def _follows(self, values: np.ndarray, states: list[np.ndarray], free: np.ndarray) -> bool:
         """Whether a simulation keeps within 1 % of these `states`, and has derivatives."""

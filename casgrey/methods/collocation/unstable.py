@@ -89,8 +89,8 @@ class UnstableProblem(CollocationProblem):
             optimum = program.solve(program.solve_from_data())
             values = program.values(optimum)
             self._known.put(self._key(values), program.states(optimum))
-            W, b = self.parameters.prior(start.free)
-            objective = self.value(values) + np.sum((W @ values - b) ** 2) / 2 if optimum.success else np.inf
+            penalty = self.parameters.prior(start.free).penalty(values)
+            objective = self.value(values) + penalty if optimum.success else np.inf
             self._last = program, optimum, program.solution(optimum, objective)
         return self._last[2]
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from casgrey.dynamics.kalman import Filter
 from casgrey.dynamics.moments import LINEARISED
+from casgrey.dynamics.scales import on_their_scale
 from casgrey.dynamics.sigma_points import SigmaPoints
 from casgrey.errors import listing
 from casgrey.estimation.objective import Objective
@@ -27,7 +28,12 @@ _MOST_STATES = 12  # beyond which building the sigma points' functions takes lon
 def doubts(problem: "FilterProblem", solution: Solution, covariance: np.ndarray) -> list[FitWarning]:
     """A warning if the estimates depend on the approximation. `covariance` is that of the free parameters."""
     s, known = problem.system, np.isfinite(covariance.diagonal())
-    if (s.linear and is_affine(s.h, s.x)) or s.nx > _MOST_STATES or not solution.converged or not known.any():
+    if (
+        (s.linear and is_affine(on_their_scale(s, s.h), s.x))
+        or s.nx > _MOST_STATES
+        or not solution.converged
+        or not known.any()
+    ):
         return []
     if not any(run.later[:, s.nx :].any() for run in problem.passes(solution.values)):
         return []  # the state is certain throughout

@@ -14,8 +14,11 @@ from casgrey.errors import ModelError, listing
 from casgrey.estimation.method import Method, ProcessNoise, Traits, setting
 from casgrey.estimation.setup import Setup
 from casgrey.methods.ekf.problem import FilterProblem
-from casgrey.model.declarations import number
+from casgrey.model.declarations import COUNTS, number
 from casgrey.model.system import System
+
+# Counts are taken as normal, with their own variance.
+FILTERED = ("normal", "lognormal", *COUNTS)
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,14 @@ class EKF(FilterMethod):
         initial_scale: without `initial_covariance`, it is this times the process noise of the first interval.
     """
 
-    traits = Traits(events=True, likelihood=True, process_noise=ProcessNoise.MODELLED)
+    traits = Traits(
+        events=True,
+        distributions=FILTERED,
+        censoring=True,
+        replicates=True,
+        likelihood=True,
+        process_noise=ProcessNoise.MODELLED,
+    )
     _approximation = LINEARISED
 
 

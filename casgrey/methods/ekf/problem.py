@@ -13,6 +13,7 @@ from casgrey.dynamics.mesh import Mesh
 from casgrey.dynamics.noisy_steps import accurate_sampler
 from casgrey.dynamics.readings import measure
 from casgrey.dynamics.sampling import Sampler
+from casgrey.errors import listing
 from casgrey.estimation.method import Method
 from casgrey.estimation.objective import Objective
 from casgrey.estimation.predictor import Predictor, SimulationPredictor
@@ -21,6 +22,7 @@ from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import FitWarning, Solution
 from casgrey.methods.ekf import linearity
 from casgrey.methods.ekf.predictor import FilterPredictor
+from casgrey.model.declarations import COUNTS
 from casgrey.numerics.memo import LastResult
 
 _QUIETER = 1e3  # by how much a restart lowers the diffusions
@@ -41,6 +43,9 @@ class FilterProblem(Problem):
     def with_readings(self, readings: Sequence[np.ndarray]) -> Self:
         other = super().with_readings(readings)
         other.runs = [runs.with_readings(new.y) for runs, new in zip(self.runs, other.experiments, strict=True)]
+        for k, (old, new) in enumerate(zip(self.experiments, other.experiments, strict=True)):
+            if new.u is not old.u:  # other readings are censored
+                other.runs[k] = FilterRuns(self.system, new, self.mesh, self.settings)
         return other
 
     def _each(self, values: np.ndarray) -> Iterator[tuple[FilterRuns, np.ndarray]]:
@@ -91,6 +96,13 @@ class FilterProblem(Problem):
 
     def assess(self, solution: Solution) -> tuple[Solution, np.ndarray, list[FitWarning]]:
         solution, covariance, warnings = super().assess(solution)
+        s = self.system
+        if counts := [name for name, noise in zip(s.outputs, s.noises, strict=True) if noise.distribution in COUNTS]:
+            message = (
+                f"A filter takes the counts {listing(counts)} as normal, with their own variance. That is an "
+                "approximation, and a poor one below about ten. ML takes them exactly, without process noise."
+            )
+            warnings = [*warnings, FitWarning("approximation", (), message)]
         return solution, covariance, [*warnings, *linearity.doubts(self, solution, covariance)]
 
     def predictor(self, values: np.ndarray, k: int, free: np.ndarray | None = None) -> Predictor:

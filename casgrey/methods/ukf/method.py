@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from casgrey.dynamics.sigma_points import SigmaPoints
 from casgrey.estimation.method import ProcessNoise, Traits
-from casgrey.methods.ekf.method import FilterMethod
+from casgrey.methods.ekf.method import FILTERED, FilterMethod
 
 
 @dataclass(frozen=True)
@@ -20,5 +20,13 @@ class UKF(FilterMethod):
         initial_scale: as for the EKF.
     """
 
-    traits = Traits(events=True, likelihood=True, process_noise=ProcessNoise.MODELLED, compared_by_default=False)
+    traits = Traits(
+        events=True,
+        distributions=FILTERED,
+        censoring=True,
+        replicates=True,
+        likelihood=True,
+        process_noise=ProcessNoise.MODELLED,
+        compared_by_default=False,
+    )
     _approximation = SigmaPoints()
