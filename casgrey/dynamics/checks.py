@@ -8,10 +8,9 @@ import casadi as ca
 import numpy as np
 
 from casgrey.data import signals
-from casgrey.dynamics import branches
+from casgrey.dynamics import branches, starts
 from casgrey.dynamics.channels import negative_delay
 from casgrey.dynamics.experiment import Experiment
-from casgrey.dynamics.kalman import initial_state
 from casgrey.dynamics.scales import distributions
 from casgrey.errors import listing
 from casgrey.model.graph import column, mentioned, nodes
@@ -50,7 +49,7 @@ def explain(
     if (failure := of_events(system, experiment, p)) is not None:
         return failure
     s, times, u = system, experiment.times, experiment.inputs(system, p)
-    x0 = initial_state(s)(u[0], experiment.data.t0, p).full().ravel()
+    x0 = starts.start(s, u[0], experiment.data.t0, p)
     parts = {f"The start of {name}": s.x0[i] for i, name in enumerate(s.states)}
     parts |= {f"der({name})": s.f[i] for i, name in enumerate(s.states)}
     parts |= {f"The output {name}": s.h[i] for i, name in enumerate(s.outputs)}

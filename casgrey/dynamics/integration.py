@@ -8,9 +8,10 @@ import casadi as ca
 import numpy as np
 
 from casgrey.dynamics.grid import Grid, Row
+from casgrey.dynamics.local_error import Scales, path_scales
+from casgrey.dynamics.marching import Ending, march
 from casgrey.dynamics.moments import stiffness
 from casgrey.dynamics.sampling import Sampler
-from casgrey.model.graph import depends
 from casgrey.model.system import System
 from casgrey.numerics.nlp import interruptible
 
@@ -23,6 +24,8 @@ _OPTIONS = {
     "disable_internal_warnings": True,
     "show_eval_warnings": False,
 }
+# The first pass finds the states' sizes. The estimate is of a lower order than the steps, which are far more accurate.
+_RADAU_TOLERANCES, _RADAU_ATTEMPTS = (1e-4, 1e-7), 5000
 _AIM, _BEARABLE = 1e-4, 1e-3  # errors of fixed steps, of each state's size. Along a jump they fall only slowly.
 
 
@@ -30,7 +33,8 @@ def integrate(system: System, grids: Callable[[int], Grid], p: np.ndarray, x0: n
     """The states (samples, nx) from `x0`, NaN from where there are none. `grids(n)` has n steps in each interval."""
     grid = grids(1)
     pieces = -(-_RESTARTS // grid.n)
-    if depends(system.f, system.t):  # one long step could pass over a smooth pulse without noticing it
+    # One long step could pass over a smooth pulse without noticing it. A switch has a node of its own.
+    if system.built("smooth in time", lambda: not ca.jacobian(system.f, system.t).is_zero()):
         grid = grids(pieces)
     nominal = np.zeros(system.nx)
     nominal[: len(system.states)] = [system.quantities[name].nominal or 0.0 for name in system.states]
@@ -44,6 +48,8 @@ def integrate(system: System, grids: Callable[[int], Grid], p: np.ndarray, x0: n
     if np.isnan(x).any():
         if system.jumps and (chattering := _by_fixed_steps(system, grids, p, x0)) is not None:
             return chattering
+        if (stiff := _by_radau(system, grid, p, x0)) is not None:
+            return stiff
         # An interval may have been too long, or rounding errors may exceed the absolute tolerance.
         grid, scale = grids(pieces), 1e3 * np.maximum(scale, np.nanmax(np.abs(x), axis=0))
         return _with_small_states(run, run(scale), scale, 1e-6)[grid.samples]
@@ -72,6 +78,17 @@ def _with_small_states(
             else:
                 hopeless[group] = True
     return x
+
+
+def _by_radau(system: System, grid: Grid, p: np.ndarray, x0: np.ndarray) -> np.ndarray | None:
+    """For a model so stiff that the rounding of its drift stalls CVODES. Radau's error control allows for rounding."""
+    scales = Scales.unknown(system.nx)
+    for tolerance in _RADAU_TOLERANCES:
+        path = march(system, grid, p, x0, tolerance, scales, _RADAU_ATTEMPTS + 10 * grid.n)
+        if path.ending is not Ending.COMPLETE:
+            return None
+        scales = path_scales(x0, path.stages, _RADAU_TOLERANCES[-1])
+    return np.vstack([x0, path.stages[:, -1]])[np.searchsorted(path.positions, grid.samples - 1e-12)]
 
 
 def _by_fixed_steps(system: System, grids: Callable[[int], Grid], p: np.ndarray, x0: np.ndarray) -> np.ndarray | None:

@@ -11,11 +11,11 @@ from functools import cache
 import casadi as ca
 import numpy as np
 
+from casgrey.dynamics import starts
 from casgrey.dynamics.events.moments import first_event
 from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.grid import Grid
 from casgrey.dynamics.integration import integrate
-from casgrey.dynamics.kalman import initial_state
 from casgrey.dynamics.mesh import uncut
 from casgrey.dynamics.moments import is_exact, stiffness
 from casgrey.dynamics.sampling import Sampler
@@ -42,7 +42,7 @@ def accurate_sampler(system: System, experiment: Experiment, p: np.ndarray) -> S
     head = replace(experiment, times=experiment.times[:_PILOT_ROWS], u=experiment.u[:_PILOT_ROWS])
     grids = cache(lambda steps: head.grid(s, p, steps, even=steps > 1))
     coarse = grids(1)
-    x0 = initial_state(s)(coarse.u0[0], coarse.t[0], p).full().ravel()
+    x0 = starts.start(s, coarse.u0[0], coarse.t[0], p)
     x0 = first_event(s)(x0, coarse.u0[0], coarse.t[0], coarse.margin or 0.0, p).full().ravel()
     moments = np.concatenate([x0, np.zeros(s.nx * (s.nx + 1) // 2)])
     smooth = integrate(s, grids, p, x0) if s.events is None else head.run_events(s, p).x

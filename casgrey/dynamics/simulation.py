@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 
 from casgrey.data import signals
-from casgrey.dynamics import checks
+from casgrey.dynamics import checks, starts
 from casgrey.dynamics.channels import dead_times
 from casgrey.dynamics.delayed_noise import copies_that_are_read, refuse_noise_at_two_lags
 from casgrey.dynamics.events.moments import first_event
 from casgrey.dynamics.experiment import Experiment, as_model
 from casgrey.dynamics.integration import integrate
-from casgrey.dynamics.kalman import initial_state
 from casgrey.dynamics.moments import is_exact
 from casgrey.dynamics.noisy_steps import accurate_sampler
 from casgrey.dynamics.parameters import Parameters
@@ -97,7 +96,7 @@ def trajectory(
     """The states (n, nx) at the samples: one path of the SDE if there is an `rng`. NaN from where there are none."""
     s, grids = system, cache(lambda steps: experiment.grid(system, p, steps, even=steps > 1))
     grid = grids(1)
-    x0 = initial_state(s)(grid.u0[0], grid.t[0], p).full().ravel()
+    x0 = starts.start(s, grid.u0[0], grid.t[0], p)
     if not s.nx or not np.isfinite(x0).all():
         return np.tile(x0, (len(experiment.times), 1))
     moments = np.concatenate([x0, np.zeros(s.nx * (s.nx + 1) // 2)])

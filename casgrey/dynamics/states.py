@@ -3,8 +3,8 @@
 import casadi as ca
 import numpy as np
 
+from casgrey.dynamics import starts
 from casgrey.dynamics.experiment import Experiment
-from casgrey.dynamics.kalman import initial_state
 from casgrey.model.system import System
 from casgrey.numerics.kernel import Kernel
 
@@ -28,7 +28,7 @@ def from_readings(
     for i, readings in enumerate(experiment.y.T):
         if (seen := ~np.isnan(readings)).any():
             y[:, i] = np.interp(times, experiment.times[seen], readings[seen])
-    x0 = initial_state(s)(inputs[0], experiment.data.t0, p).full().ravel()
+    x0 = starts.start(s, inputs[0], experiment.data.t0, p)
     x = np.tile(np.nan_to_num(x0), (n, 1))
     lower, upper = np.full((2, s.nx), [[-np.inf], [np.inf]])
     for i, name in enumerate(s.states):

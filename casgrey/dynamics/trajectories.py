@@ -7,23 +7,20 @@ method fails, does `marching` find another mesh.
 
 from dataclasses import dataclass, replace
 
-import casadi as ca
 import numpy as np
 
-from casgrey.dynamics import linear_steps, local_error, marching
+from casgrey.dynamics import linear_steps, local_error, marching, starts
 from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.grid import Grid
-from casgrey.dynamics.kalman import initial_derivatives
 from casgrey.dynamics.local_error import DEGREE, ORDER, Scales
 from casgrey.dynamics.marching import Ending
 from casgrey.dynamics.mesh import KEEP, WASTEFUL, BaseGrid, Mesh, carried_over, elements_needed, evenly, uncut
 from casgrey.dynamics.moments import dynamics, is_exact
 from casgrey.dynamics.radau import Integrator, Trajectory, coefficients
-from casgrey.model.graph import depends, mentioned
+from casgrey.model.graph import depends
 from casgrey.model.system import System
 
 NO_PARAMETERS = np.zeros(0, dtype=int)
-_REMEMBERED = 64  # initial states
 _PASSES = 3  # of marching. The first does not know the states' ranges, which the errors are relative to.
 # Attempts at a step, beyond which a march gives up: at the first values, and as a multiple of the kept elements.
 _FIRST_ATTEMPTS, _TRIAL_ATTEMPTS, _ATTEMPTS_FOR_EACH = 400_000, 4_000, 40
@@ -235,23 +232,4 @@ class Trajectories:
 
     def _start(self, grid: Grid, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """x0 (nx,) and its derivatives in p (nx, np)."""
-        s = self.system
-
-        def compute() -> tuple[np.ndarray, np.ndarray]:
-            x0, dx0 = initial_derivatives(s)(1, np.zeros(s.nx), grid.u0[0], grid.t[:1], p)
-            return x0[0], dx0.reshape(s.np, s.nx).T
-
-        # Experiments that settle under the same conditions share the work.
-        used, known = s.built("starts", lambda: (_in_start(s), dict[bytes, tuple[np.ndarray, np.ndarray]]()))
-        key = np.concatenate([grid.u0[0], grid.t[:1], p])[used].tobytes()
-        if key not in known:
-            if len(known) >= _REMEMBERED:
-                del known[next(iter(known))]
-            known[key] = compute()
-        return known[key]
-
-
-def _in_start(s: System) -> np.ndarray:
-    """Which entries of u, t and p the initial state depends on."""
-    symbols, used = ca.vertcat(s.u, s.t, s.p), mentioned(s.x0)
-    return np.array([symbols[i].element_hash() in used for i in range(symbols.numel())], dtype=bool)
+        return starts.start_with_derivatives(self.system, grid.u0[0], grid.t[0], p)

@@ -199,6 +199,11 @@ class Problem(ABC):
         """One descent for solver="ipopt". A method with a simultaneous program solves that instead."""
         return descent.by_likelihood(self, start, tolerance, limit)
 
+    @property
+    def has_costly_restarts(self) -> bool:
+        """Whether its `restarts` take far longer than a descent."""
+        return False
+
     def restarts(self, start: Solution) -> Iterator[tuple[np.ndarray, str]]:
         """Values from which to try again, found by this method's own means, each with "ipopt" if that found them."""
         return iter(())

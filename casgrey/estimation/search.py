@@ -20,6 +20,7 @@ _SAME = 0.1  # in log L: two descents that end so close have found one optimum
 _AGREEMENTS = 2  # restarts that find the best optimum again, after which no more are tried
 # Iterations times elements that the restarts may spend: some seconds to beat an optimum, and minutes to find a first.
 _WORK_TO_IMPROVE, _WORK_TO_CONVERGE = 1e6, 2e7
+_SMALL_MODEL = 32  # states times free parameters, beyond which an element costs more in proportion
 _TIME_SHARE = 0.6  # of the time that is left, for restarts after an optimum. The rest is for checking that optimum.
 
 
@@ -45,7 +46,7 @@ def explore(problem: Problem, start: Solution) -> Solution:
 
     iterations, work, agreed = best.iterations, 0.0, 0
     nearby = chain(drawn_back(problem, start, best), reactivated(problem, best))
-    starts = chain(_marked(nearby), other_starts(problem, start, paused))
+    starts = chain(_marked(nearby), other_starts(problem, start, paused, _worth_its_own_starts(problem, best)))
     share = time.time() + _TIME_SHARE * deadline.remaining()
     while reason is not None and agreed < _AGREEMENTS:
         progress.note(f"Trying another start, as {reason}")
@@ -67,9 +68,17 @@ def explore(problem: Problem, start: Solution) -> Solution:
             best, reason = other, evidence.of_local_optimum(problem, other)
         if problem.unreachable is not None and not other.converged:
             break
-        if work > (_WORK_TO_IMPROVE if best.converged else _WORK_TO_CONVERGE):
+        weight = max(1.0, problem.system.nx * start.free.sum() / _SMALL_MODEL)
+        if work > (_WORK_TO_IMPROVE / weight if best.converged else _WORK_TO_CONVERGE):
             break
     return replace(best, iterations=iterations)
+
+
+def _worth_its_own_starts(problem: Problem, best: Solution) -> bool:
+    """A method's own starts come from the data. They mend a poor fit, but seldom improve on a good one."""
+    if not (best.converged and problem.has_costly_restarts):
+        return True
+    return bool(evidence.of_poor_fit(problem, evidence.residuals(problem, best.values)))
 
 
 def _first_descent(problem: Problem, start: Solution) -> tuple[Solution, np.ndarray | None]:
@@ -129,12 +138,12 @@ def scatter(problem: Problem, start: Solution, rng: np.random.Generator, spread:
 
 
 def other_starts(
-    problem: Problem, start: Solution, paused: np.ndarray | None = None
+    problem: Problem, start: Solution, paused: np.ndarray | None = None, own: bool = True
 ) -> Iterator[tuple[np.ndarray, str]]:
-    """Values to start from, each with the solver that found it, if any: the method's own first, then random ones."""
+    """Values to start from, each with the solver that found it, if any: the method's `own` first, then random ones."""
     for i in np.flatnonzero(problem.clocks_events & start.free).tolist():
         yield from _marked(scanning.starts(problem, start, i))
-    yield from problem.restarts(start)
+    yield from problem.restarts(start) if own else ()
     if paused is not None:
         yield paused, ""
     rng = np.random.default_rng(0)  # so that a fit always gives the same answer

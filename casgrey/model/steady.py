@@ -36,6 +36,7 @@ _STAGE_COUPLINGS = (
 _TOLERANCE = 1e-8  # of one step. Only a nonlinear conserved quantity keeps any trace of it.
 _STILL = 1e-11  # of a state's largest size: a long step that moves it less finds it settled
 _ROUNDING = 10 * np.finfo(float).eps
+_FAINT = 1e-13  # of the largest state
 _MOST_GROWTH, _MOST_SHRINKING = 6.0, 0.2  # from one step to the next
 _BLOCKS = (8, 64, 64)  # attempts run in nested blocks, each of which is skipped once the search is over
 _RUNNING, _SETTLED, _FAILED = 0, 1, 2
@@ -114,10 +115,13 @@ def _attempt(drift: ca.Function, affine: bool) -> ca.Function:
 
     J = ca.fabs(ca.densify(_jacobian(drift)(x, known)))
     size, later_peak = ca.fmax(ca.fabs(x), ca.fabs(later)), ca.fmax(peak, ca.fabs(later))
-    floor = 1e-20 * ca.mmax(later_peak) + 1e-300
+    # A state that stays at zero picks up the rounding of the others, as the steps solve for all together.
+    floor = ca.if_else(later_peak < _FAINT * ca.mmax(later_peak), _FAINT, 1e-20) * ca.mmax(later_peak) + 1e-300
     # Along a conserved direction nothing damps the rounding of the drift, so it grows with the step.
     rounding = ca.fmin(_ROUNDING * h * (J @ size), 1e-6 * later_peak) + floor
-    excess = 0 if affine else ca.norm_inf(error / (_TOLERANCE * (size + 1e-4 * later_peak) + rounding))
+    # States that rise from zero along a chain are faint for long, and their first errors leave no trace.
+    allowed = _TOLERANCE * (size + 1e-4 * later_peak) + rounding + _FAINT * ca.mmax(later_peak)
+    excess = 0 if affine else ca.norm_inf(error / allowed)
     finite = ca.sum1(ca.fabs(later)) < ca.inf
     accepted = ca.logic_and(ca.logic_and(finite, excess <= 1), status == _RUNNING)
     factor = ca.fmin(ca.fmax(0.9 * (excess + 1e-30) ** -0.25, _MOST_SHRINKING), _MOST_GROWTH)

@@ -7,6 +7,7 @@ problem's simulatedData. With --fit, each problem is also fitted from there. Eac
 """
 
 import argparse
+import re
 import subprocess
 import sys
 import time
@@ -25,10 +26,15 @@ def reference(path):
     if solution.exists():
         return -yaml.safe_load(solution.read_text())["llh"]
     problem = petab.Problem.from_yaml(str(path))
-    observables, formulas = problem.observable_df, petab.get_symbolic_noise_formulas(problem.observable_df)
+    observables = problem.observable_df.astype({"noiseFormula": str})
+    for name, row in observables.iterrows():  # the library knows an observable's value, but not the states in it
+        spelled_out = rf"(?<!\w){re.escape(str(row['observableFormula']))}(?!\w)"
+        observables.loc[name, "noiseFormula"] = re.sub(spelled_out, name, row["noiseFormula"])
+    formulas = petab.get_symbolic_noise_formulas(observables)
     keys = ["observableId", "simulationConditionId", "time"]
     for file in path.parent.glob("simulat*.tsv"):
         simulated = pd.read_csv(file, sep="\t").rename(columns={"measurement": "simulation"})
+        simulated = simulated.rename(columns={"simulationCondition": "simulationConditionId"})
         if len(simulated) == len(problem.measurement_df):
             # Row by row, as the library would pair a replicate with the first simulation of its kind.
             measured, simulated = (
@@ -79,4 +85,4 @@ if __name__ == "__main__":
             result = done.stdout + (f" FAILED: {done.stderr.strip().splitlines()[-1:]}" if done.returncode else "")
         except subprocess.TimeoutExpired as stopped:
             result = f"{(stopped.stdout or b'').decode()} STOPPED"
-        print(f"{path.stem}: {result}", flush=True)
+        print(f"{path.parent.name}: {result}", flush=True)

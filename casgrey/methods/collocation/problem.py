@@ -37,6 +37,8 @@ if TYPE_CHECKING:
 SIMULTANEOUS = "simultaneous"  # the scheme of a mesh whose states only IPOPT can find: see `unstable`
 _AMPLIFICATION = 1e7  # of a relative change in a parameter, beyond which a simulation's derivatives lead nowhere
 _LARGEST_PROGRAM = 3e6  # nonzeros of the Jacobian, beyond which a restart by IPOPT takes minutes and gigabytes
+_QUICK_PROGRAM = 2e4  # nonzeros, up to which it takes a second or so
+_SLOW_SETTLING = 100  # steady states times free parameters, beyond which each of its iterations takes a second
 _RESTART_ITERATIONS = 120  # a restart that IPOPT has not finished by then seldom gets anywhere
 _RESTART_ELEMENTS = 2000  # in an experiment: a restart needs no more than these, or than one for each interval
 _SMALL = 5000  # rows, up to which a restart by IPOPT costs less than a long descent
@@ -295,10 +297,16 @@ class CollocationProblem(Problem):
         optimum = program.solve(variance=None if self.weighted else self.innovations(start.values)[1][0])
         return program.values(optimum), optimum.iterations
 
+    @property
+    def has_costly_restarts(self) -> bool:
+        return self.size * self.degree * self.system.nx**2 > _QUICK_PROGRAM
+
     def restarts(self, start: Solution) -> Iterator[tuple[np.ndarray, str]]:
         if self.system.events is not None:
             progress.note("Fitting ever longer stretches of the data")
             yield horizons.grown(self, start), ""
+            return
+        if sum(state.steady for state in self.system.model._states.values()) * start.free.sum() > _SLOW_SETTLING:
             return
         even = self._evenly_cut(start.values)
         if not self.system.nx or even.size * self.degree * self.system.nx**2 > _LARGEST_PROGRAM:
