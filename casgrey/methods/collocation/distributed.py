@@ -10,6 +10,8 @@ from casgrey.estimation.solution import Solution
 from casgrey.methods.collocation.problem import CollocationProblem
 from casgrey.numerics.kernel import Kernel
 
+_MEDIAN_EXCESS = np.sqrt(8 / np.pi)  # the median of n Laplace readings has 1 + this / sqrt(n) times that limit
+
 
 class _Terms(NamedTuple):
     """As `readings.terms` has them, each (nobs,)."""
@@ -58,6 +60,12 @@ class DistributedProblem(CollocationProblem):
 
     def has_kinks(self, free: np.ndarray) -> bool:
         return super().has_kinks(free) or any("laplace" in noise.distribution for noise in self.system.noises)
+
+    def variance_factor(self, free: np.ndarray, count: float) -> float:
+        """Under Laplace's noise an estimate is a kind of median, whose variance falls only slowly to Fisher's limit."""
+        pointed = ["laplace" in noise.distribution for noise in self.system.noises]
+        share = sum(seen[:, pointed].sum() for seen in self.seen) / self.nobs
+        return super().variance_factor(free, count) * (1 + share * _MEDIAN_EXCESS * np.sqrt(count / self.nobs))
 
     def _look_for_jumps(self, point: Solution) -> bool:
         return False
