@@ -37,3 +37,19 @@ def test_groups_share_a_parameter(tmp_path):
     assert fit.params.to_dict() == pytest.approx({"gain[old]": 1.5, "gain[new]": 3, "k": 0.8}, rel=1e-4)
     with pytest.raises(cg.CasgreyError, match="'gain' gives no group for the experiment c"):
         cg.fit(lag({"a": "old", "b": "new"}), data)
+
+
+def test_radau_takes_over_where_cvodes_stalls(monkeypatch):
+    m = cg.Model("Logistic")
+    x = m.state("x", 0.1)
+    m.der(x, 2 * x * (1 - x))
+    stalled = []
+
+    def sweep(system, grid, *_):
+        stalled.append(grid)
+        return np.full((grid.n - 1, 1, system.nx), np.nan)
+
+    monkeypatch.setattr("casgrey.dynamics.integration.sweep", sweep)
+    found = cg.simulate(m, pd.DataFrame({"time": TIMES}))["x"].to_numpy()
+    assert stalled
+    assert found == pytest.approx(1 / (1 + 9 * np.exp(-2 * TIMES)), rel=1e-7)
