@@ -25,7 +25,13 @@ def is_matlab(raw: bytes) -> bool:
     if raw.startswith(b"MATLAB ") and raw[126:128] in (b"IM", b"MI"):
         return True
     headers = (np.frombuffer(raw[:20], order).tolist() for order in ("<i4", ">i4") if len(raw) > 20)
-    return any(0 <= h[0] < 1053 and min(h[1:3]) >= 0 and h[3] in (0, 1) and 1 < h[4] < 256 for h in headers)
+    return any(_is_version_4(*header) for header in headers)
+
+
+def _is_version_4(kind: int, rows: int, columns: int, imaginary: int, name_length: int) -> bool:
+    known_kind = 0 <= kind <= 1052  # the digits: byte order (to 1), zero, precision (to 5), and matrix type (to 2)
+    named = 1 < name_length < 256  # it counts a closing zero
+    return known_kind and min(rows, columns) >= 0 and imaginary in (0, 1) and named
 
 
 def is_matrix_text(text: bytes) -> bool:

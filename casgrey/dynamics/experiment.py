@@ -47,7 +47,7 @@ class Experiment:
         sides = tuple((i, system.inputs.index(mark)) for mark, (i, kind) in system.marks.items() if kind == CENSORED)
         return Experiment(name, data, times, columns.inputs(system, data, found, y), y, read, sides)
 
-    def sides(self, system: System) -> np.ndarray:
+    def sides(self) -> np.ndarray:
         """(n, ny): -1 where the truth lies below a reading, 1 where it lies above, and else 0."""
         found = np.zeros(self.y.shape)
         for i, j in self.censoring:
@@ -102,10 +102,13 @@ class Experiment:
         """The same sampling, gaps and detection limits with other readings. `data` keeps the old: copying is slow."""
         if y is self.y:
             return self
-        y, u = np.where(np.isnan(self.y), np.nan, y), self.u.copy() if self.censoring else self.u
+        y = np.where(np.isnan(self.y), np.nan, y)
+        u = self.u.copy() if self.censoring else self.u
         for i, j in self.censoring:
             low, high = (self._limits(i, j, side) for side in (-1, 1))
-            y[:, i], u[:, j] = np.clip(y[:, i], low, high), 1.0 * (y[:, i] >= high) - (y[:, i] <= low)
+            above, below = y[:, i] >= high, y[:, i] <= low
+            u[:, j] = above.astype(float) - below
+            y[:, i] = np.clip(y[:, i], low, high)
         return replace(self, y=y, u=u)
 
     def _limits(self, i: int, j: int, side: int) -> np.ndarray:

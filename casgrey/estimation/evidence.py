@@ -48,12 +48,13 @@ def residuals(problem: Problem, values: np.ndarray) -> list[Residuals]:
     e, d = problem.innovations(values)
     outputs = np.concatenate([np.nonzero(seen)[1] for seen in problem.seen])
     readings = np.concatenate([scaled_readings(problem.system, run.y)[~np.isnan(run.y)] for run in problem.experiments])
-    plain = np.concatenate([run.sides(problem.system)[~np.isnan(run.y)] == 0 for run in problem.experiments])
+    plain = np.concatenate([run.sides()[~np.isnan(run.y)] == 0 for run in problem.experiments])
     found = []
     for i, name in enumerate(problem.system.outputs):
         own = outputs == i
         r, y, square = e[own] / np.sqrt(d[own]), readings[own], np.mean(e[own & plain] ** 2)
-        lag_one, change = r[1:] @ r[:-1] / (r @ r), np.sum(np.diff(y) ** 2) / max(len(y) - 1, 1)
+        lag_one = r[1:] @ r[:-1] / (r @ r)  # the residuals' autocorrelation
+        change = np.sum(np.diff(y) ** 2) / max(len(y) - 1, 1)  # the mean square from one reading to the next
         found.append(
             Residuals(name, len(r), square, square / problem.floor[i], r @ r / len(r), lag_one, y.var(), change)
         )

@@ -206,7 +206,13 @@ def _combination(problem: "Problem", optimum: Solution, pair: np.ndarray) -> str
     a, b = optimum.values[pair]
     first, second = (problem.parameters.names[i] for i in pair)
     here, shift = problem.value(optimum.values), 0.2 * min(abs(a), abs(b)) or 0.2
-    moves = {"*": (a * 1.3, b / 1.3), "/": (a * 1.3, b * 1.3), "+": (a + shift, b - shift), "-": (a + shift, b + shift)}
+    factor = 1.3  # like the shift, far enough that the criterion would notice
+    moves = {  # for each combination, another pair that keeps it
+        "*": (a * factor, b / factor),
+        "/": (a * factor, b * factor),
+        "+": (a + shift, b - shift),
+        "-": (a + shift, b + shift),
+    }
     for sign, moved in moves.items():
         trial = optimum.values.copy()
         trial[pair] = moved

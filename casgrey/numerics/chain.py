@@ -75,7 +75,8 @@ class Chain:
         """The covariances (n, nx, nx) of costate[k], and of Phi[k]' costate[k + 1]."""
         n, _, nx = self.C.shape
         own = flip(self.C) @ self._precision @ self.C
-        N = _backward(nx)(n, np.zeros(nx * nx), self._passed.reshape(n, -1)[::-1], own.reshape(n, -1)[::-1])[0]
+        last_first = [matrices.reshape(n, -1)[::-1] for matrices in (self._passed, own)]
+        N = _backward(nx)(n, np.zeros(nx * nx), *last_first)[0]
         N = np.ascontiguousarray(N[::-1]).reshape(n, nx, nx)
         return N, flip(self.Phi) @ np.roll(N, -1, axis=0) @ self.Phi
 

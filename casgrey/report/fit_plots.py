@@ -56,7 +56,7 @@ def readings(
         own, alone = (f if f is None or len(runs) == 1 else f.loc[run.name] for f in (predicted, free))
 
         def output(name: str, ax: Axes) -> None:
-            y, sides = (part[:, system.outputs.index(name)] for part in (run.y, run.sides(system)))
+            y, sides = (part[:, system.outputs.index(name)] for part in (run.y, run.sides()))
             for side, marker, words in (-1, "v", "below"), (1, "^", "above"):
                 if (limits := sides == side).any():
                     ax.plot(run.times[limits], y[limits], marker, color=drawing.READING, mfc="none", ms=4, label=words)

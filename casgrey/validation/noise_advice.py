@@ -34,7 +34,7 @@ def suggested(fit: "Fit", tests: pd.DataFrame) -> Iterator[str]:
         return
     runs = list(zip(record.setup.experiments, paths, values[record.setup.parameters.slots], strict=True))
     centres = np.concatenate([measure(s, x, run, p, None) for run, x, p in runs])
-    y = np.concatenate([np.where(run.sides(s), np.nan, run.y) for run, _, _ in runs])
+    y = np.concatenate([np.where(run.sides(), np.nan, run.y) for run, _, _ in runs])
     for name in dict.fromkeys(failed["output"]):
         i = s.outputs.index(name)
         seen, present = ~np.isnan(y[:, i]), s.noises[i]

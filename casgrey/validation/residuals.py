@@ -54,7 +54,7 @@ class Residuals:
         s, rng, pairs = self.system, np.random.default_rng(0), list(zip(self.records, moments, strict=True))
         each = [one.predictor.readings(rows[one.first :], slice(one.first, None)) for one, rows in pairs]
         centres, spreads = (np.concatenate(part) for part in zip(*each, strict=True))
-        sides = np.concatenate([one.predictor.experiment.sides(s)[one.first :] for one in self.records])
+        sides = np.concatenate([one.predictor.experiment.sides()[one.first :] for one in self.records])
         for i, one in enumerate(distributions(s)):
             if s.noises[i].distribution != "normal" or sides[:, i].any():
                 self.standardised[:, i] = one.normal_scores(
@@ -215,7 +215,7 @@ class Residuals:
                 predictions += [(k, asked[asked < k][::stride], early[first:k:stride]) for k in horizons[1:]]
             for steps, rows, moments in predictions:
                 means = predictor.variables(self.system.outputs, moments, rows, False, simulated=steps == np.inf)[0]
-                y = np.where(predictor.experiment.sides(self.system), np.nan, predictor.experiment.y)[rows]
+                y = np.where(predictor.experiment.sides(), np.nan, predictor.experiment.y)[rows]
                 errors[steps].append(np.where(np.isnan(means) & ~np.isnan(y), np.inf, y - means))
         squares = {k: pd.DataFrame(np.concatenate(parts or errors[1]) ** 2).mean() for k, parts in errors.items()}
         table = pd.DataFrame(squares).T ** 0.5

@@ -140,11 +140,14 @@ class _LocatedStep(_EventStep):
             held = ca.vertcat(x, 0, Passes.of(located).live(held, *row.at(0), p))
         longer = ca.vertcat(row.vector(), row.u1, row.at(0)[1] - row.t)
         whole = _Parts(located, *self._key, columns).whole()
-        found = whole(held, ca.diagcat(P, ca.MX(more, more)), ca.vertcat(Phi, ca.MX(more, columns)), 0, longer, p)
-        crossing = ca.Function("crossing", given, [found[0][: s.nx], found[1][: s.nx, : s.nx], found[2][: s.nx, :]])
+        mean, covariance, transition, *_ = whole(
+            held, ca.diagcat(P, ca.MX(more, more)), ca.vertcat(Phi, ca.MX(more, columns)), 0, longer, p
+        )
+        own = slice(0, s.nx)  # the system's states come before those that were added
+        crossing = ca.Function("crossing", given, [mean[own], covariance[own, own], transition[own, :]])
         # It is run twice, as a result that is NaN would spoil the derivatives of the other.
         options = {"never_inline": True, "is_diff_in": [False] * len(given), "is_diff_out": [False]}
-        works = ca.Function("works", given, [ca.sumsqr(found[0]) < ca.inf], options)
+        works = ca.Function("works", given, [ca.sumsqr(mean) < ca.inf], options)
         either = ca.Function.if_else("either", crossing, sliding)
         return ca.Function("located_step", given, either(works(*given), *given))
 
@@ -234,7 +237,9 @@ class _Parts:
 
         def mean(c: Any) -> tuple[ca.SX, Instant]:
             """Hermite's cubic, at the fraction c of the way to the end."""
-            x = given.x + c**2 * (3 - 2 * c) * (end - given.x) + c * (1 - c) * ((1 - c) * rises[0] - c * rises[1])
+            from_ends = given.x + c**2 * (3 - 2 * c) * (end - given.x)
+            from_slopes = c * (1 - c) * ((1 - c) * rises[0] - c * rises[1])
+            x = from_ends + from_slopes
             return x, event_rows.instant(row, given.done + c * length)
 
         def is_past(c: Any) -> ca.SX:

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from casgrey import deadline
+from casgrey.dynamics import starts
 from casgrey.dynamics.events import attempts, troubles
 from casgrey.dynamics.events.attempts import BLOCK, Columns, Machine
 from casgrey.dynamics.events.troubles import Trouble
 from casgrey.dynamics.grid import Grid
-from casgrey.dynamics.kalman import initial_state
 from casgrey.dynamics.local_error import DEGREE, Scales
 from casgrey.model.system import System
 
@@ -91,7 +91,7 @@ def run(
 def _run(system: System, grid: Grid, p: np.ndarray, tolerance: float, scales: Scales, most: int | None) -> Run:
     s, kernel = system, attempts.block(system, grid.hold)
     assert s.events is not None
-    x0 = initial_state(s)(grid.u0[0], grid.t[0], p).full().ravel()
+    x0 = starts.start(s, grid.u0[0], grid.t[0], p)
     rows = np.concatenate([grid.rows, np.tile(grid.rows[-1], (BLOCK, 1))])
     settings = np.concatenate([[tolerance], scales.floor, scales.ceiling])
     vector = np.zeros(kernel.function.size1_in(0))

@@ -129,7 +129,8 @@ def _rests(run: "Run", row: int, first: int, last: int) -> bool:
     s, passes = run.system, Passes.of(run.system)
     k = np.clip(np.searchsorted(run.grid.t, run.times, "right") - 1, 0, run.grid.n - 1)
     kernel = s.built("guards", lambda: Kernel(passes.guards))
-    guard = kernel(len(k), run.states[1:], run.grid.u0[k], run.times[:, None], run.p)[0][:, passes.owners.index(row)]
+    guards = kernel(len(k), run.states[1:], run.grid.u0[k], run.times[:, None], run.p)[0]
+    guard = guards[:, passes.owners.index(row)]
     moves, waits = np.abs(np.diff(guard[first:last])), np.diff(run.times[first:last])
     return bool(((moves <= _AT_REST * np.abs(guard).max()) & (waits > 0.1 * waits.max(initial=0))).any())
 

@@ -121,7 +121,9 @@ class _Curve:
             window[0, 0] = pivot**-2 - below @ window[1:, 0]
             band[nx + i, :width] = window[0]
         i, j = np.indices((4 * nx, 4 * nx))
-        blocks = band[nx * at.numbers[:, :1, None] + np.minimum(i, j), np.abs(i - j)].reshape(-1, 4, nx, 4, nx)
+        first = nx * at.numbers[:, :1, None]  # the first coefficient of the four splines that reach each point
+        rows, diagonals = first + np.minimum(i, j), np.abs(i - j)
+        blocks = band[rows, diagonals].reshape(-1, 4, nx, 4, nx)
         return np.einsum("na,naibj,nb->nij", at.values, blocks, at.values)
 
 

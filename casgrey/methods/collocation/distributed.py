@@ -42,7 +42,7 @@ class DistributedProblem(CollocationProblem):
     def innovations(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         e, d = self.residuals(values)
         terms = self._terms(e, d)
-        sides = [run.sides(self.system)[seen] for run, seen in zip(self.experiments, self.seen, strict=True)]
+        sides = [run.sides()[seen] for run, seen in zip(self.experiments, self.seen, strict=True)]
         return np.where(np.concatenate(sides), terms.by_residual / terms.in_residual, e), 1 / terms.in_residual
 
     def loglik(self, values: np.ndarray) -> float:

@@ -97,7 +97,9 @@ def kalman_gains(problem: "PredictionProblem", values: np.ndarray, movable: np.n
     states, model = problem.observed, problem.discrete(0, values)
     variances, diffusions = guesses.noise_levels(problem.setup, values)
     x, y = diffusions[states] * np.sqrt(problem.clocks[0].step), np.sqrt(variances)
-    Phi, C = model.Phi[0][np.ix_(states, states)] * x / x[:, None], model.C[0][:, states] * x / y[:, None]
+    # In units of the noise of each state, x, and of each output, y.
+    Phi = model.Phi[0][np.ix_(states, states)] * x / x[:, None]
+    C = model.C[0][:, states] * x / y[:, None]
     for trust in _TRUSTS:
         try:
             K = trust * recursion.kalman_gain(Phi, trust * C) * x[:, None] / y

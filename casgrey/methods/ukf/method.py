@@ -1,10 +1,9 @@
 """Maximum likelihood by the continuous-discrete unscented Kalman filter (Sarkka, 2007)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from casgrey.dynamics.sigma_points import SigmaPoints
-from casgrey.estimation.method import ProcessNoise, Traits
-from casgrey.methods.ekf.method import FILTERED, FilterMethod
+from casgrey.methods.ekf.method import EKF, FilterMethod
 
 
 @dataclass(frozen=True)
@@ -20,13 +19,5 @@ class UKF(FilterMethod):
         initial_scale: as for the EKF.
     """
 
-    traits = Traits(
-        events=True,
-        distributions=FILTERED,
-        censoring=True,
-        replicates=True,
-        likelihood=True,
-        process_noise=ProcessNoise.MODELLED,
-        compared_by_default=False,
-    )
+    traits = replace(EKF.traits, compared_by_default=False)
     _approximation = SigmaPoints()
