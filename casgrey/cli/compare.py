@@ -5,7 +5,7 @@ import argparse
 import dataclasses
 
 from casgrey.cli import data_options, fit_options, model_options, output_options, worker_options
-from casgrey.cli.bootstrap import saved_fits
+from casgrey.cli.fit_source import saved_fits
 from casgrey.errors import ModelError, listing
 from casgrey.estimation.method import Method
 from casgrey.methods.registry import NAMES, method_class

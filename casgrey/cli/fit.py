@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--verbose", action="store_true", help="print the solvers' steps")
     worker_options.add_arguments(parser)
     data_options.add_arguments(parser)
-    output_options.add_arguments(parser, out=output_options.FIT_OUT)
+    output_options.add_arguments(parser, out=output_options.FIT_OUT, derived=True)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -43,4 +43,4 @@ def run(args: argparse.Namespace) -> int:
 def _show_unfinished(result: Fit, args: argparse.Namespace) -> None:
     """Print it, and save it unless that would replace a file. A page would take refits, which the user has stopped."""
     out = None if args.out is None or os.path.exists(args.out) else args.out
-    output_options.deliver(result, argparse.Namespace(**vars(args) | {"out": out, "report": None}))
+    output_options.deliver(result, argparse.Namespace(**vars(args) | {"out": out, "report": None, "derived": None}))

@@ -16,11 +16,13 @@ from casgrey.summary import plain
 FIT_OUT = "save the fit: whole as .json, its estimates as .csv, or as .mo a Modelica model with the fitted values"
 
 
-def add_arguments(parser: argparse.ArgumentParser, out: str | None = None) -> None:
+def add_arguments(parser: argparse.ArgumentParser, out: str | None = None, derived: bool = False) -> None:
     """`out` is the help of --out. `deliver` writes it for a fit; any other command writes its own."""
     group = parser.add_argument_group("the result")
     if out is not None:
         group.add_argument("--out", metavar="FILE", help=out)
+    if derived:
+        group.add_argument("--derived", nargs="*", metavar="NAME", help="add these derived quantities, or all of them")
     group.add_argument("--report", metavar="FILE.html", help="write the result with its plots, as one web page")
     group.add_argument("--json", action="store_true", help="print one JSON object in place of the text")
     parser.set_defaults(saves_fit=out == FIT_OUT)
@@ -59,7 +61,14 @@ def deliver(result: Any, args: argparse.Namespace) -> None:
             afterwards.callback(write_page, result, args.report)
         if getattr(args, "saves_fit", False) and args.out is not None:
             afterwards.callback(result.save, args.out)
-        print(as_json(result) if args.json else result, flush=True)
+        shown = result
+        try:
+            if getattr(args, "derived", None) is not None:
+                from casgrey.report.views.derived import WithDerived
+
+                shown = WithDerived(result, args.derived or None)
+        finally:
+            print(as_json(shown) if args.json else shown, flush=True)
 
 
 def as_json(result: Any) -> str:

@@ -107,7 +107,7 @@ def misfit(problem: Problem, solution: Solution) -> list[FitWarning]:
         return []
     message = (
         f"The residuals of {listing(worst)} are autocorrelated ({max(worst.values()):.2f} at lag one), so the "
-        "standard errors are too small. Either the model lacks something, which fit.validate() or --report looks "
+        "standard errors are too small. Either the model lacks something, which fit.validate() looks "
         "for, or this is a local optimum: try starts=10."
     )
     return [FitWarning("correlated_errors", (), message)]

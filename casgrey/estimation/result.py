@@ -20,6 +20,7 @@ from casgrey.model.model import Model
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from casgrey.control.linearization import Linearization
     from casgrey.validation.diagnosis import Validation
 
 
@@ -143,6 +144,21 @@ class Fit:
         )
         return pd.DataFrame({"lower": lower, "upper": upper})
 
+    def derived(self, names: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """Quantities that follow from the parameters alone: `estimate`, `stderr`, and the `lower` and `upper` ends.
+
+        The errors are linearised, as in `intervals`. A product has one even where its factors have none. They are NaN
+        for what the data cannot determine, or what depends on a parameter on a bound: `attrs["remarks"]` says which.
+
+        `names`: variables of the model, or parameters, by name or glob. By default, all the variables that depend on
+        the estimates alone. A dict such as {"tau": R * C} names expressions that the model does not have.
+        `level`: of the intervals.
+        """
+        from casgrey.estimation.derived import Derived
+
+        check_level(level)
+        return Derived(self._record, names).table(level)
+
     @property
     def aic(self) -> float | None:
         return None if self.loglik is None else 2 * self._record.estimated - 2 * self.loglik
@@ -157,25 +173,32 @@ class Fit:
 
         return refit(self, data)
 
-    def predict(self, data: Any = None, steps: int | None = 1, *, initial: Any = "auto") -> pd.DataFrame:
+    def predict(
+        self, data: Any = None, steps: int | None = 1, *, initial: Any = "auto", parameters: bool = False
+    ) -> pd.DataFrame:
         """Every output, state and named variable, as the columns `name` and `name.std`, by time.
 
         `data`: by default the fitted data. Other data needs only the inputs. Several experiments give an
         (experiment, time) index.
         `steps`: how many rows ahead of the latest readings used. 0 filters, and None is free simulation. Unless it is
-        0, an output's std includes the measurement noise. No std includes the uncertainty of the parameters.
+        0, an output's std includes the measurement noise.
         `initial`: "auto" carries on from the fitted data where `data` does, and else estimates the initial state from
         the new readings. Or "estimate", "fitted", or values such as {"T": 20}. `attrs["initial"]` says what was done.
+        `parameters`: whether each std includes the uncertainty of the parameters, as a forecast's should. Every
+        variable then has its 95 % band too, as `name.lower` and `name.upper`: infinite where the data set no limit.
         """
         from casgrey.validation.prediction import predict
 
-        return predict(self, data, steps, initial=initial)
+        return predict(self, data, steps, initial=initial, parameters=parameters)
 
-    def smooth(self, data: Any = None, *, initial: Any = "auto") -> pd.DataFrame:
-        """Every variable given all the readings, without measurement noise. `data` and `initial`: as in `predict`."""
+    def smooth(self, data: Any = None, *, initial: Any = "auto", parameters: bool = False) -> pd.DataFrame:
+        """Every variable given all the readings, without measurement noise.
+
+        `data`, `initial` and `parameters`: as in `predict`.
+        """
         from casgrey.validation.prediction import smooth
 
-        return smooth(self, data, initial=initial)
+        return smooth(self, data, initial=initial, parameters=parameters)
 
     def validate(
         self, data: Any = None, *, initial: Any = "auto", diffusion: bool | None = None, risk: float = 0.05
@@ -190,6 +213,26 @@ class Fit:
         from casgrey.validation.diagnosis import validate
 
         return validate(self, data, initial=initial, diffusion=diffusion, risk=risk)
+
+    def linearize(
+        self,
+        at: Any = None,
+        *,
+        inputs: Sequence[str] | str | None = None,
+        outputs: Sequence[str] | str | None = None,
+        experiment: str | None = None,
+    ) -> "Linearization":
+        """The linear model for small changes: its matrices, poles, time constants, and step and Bode plots.
+
+        `at`: the operating point. A time or a stamp takes the smoothed states at the nearest row of the data. Values
+        such as {"u": 2, "h": 0.5} hold those inputs and states, while the other inputs have their means and the other
+        states settle. By default none is given. A model that does not settle, or has events, takes the last row.
+        `inputs`, `outputs`: names, by default of all the inputs and the measured outputs. Any variable is an output.
+        `experiment`: whose data and parameters to take. By default the first.
+        """
+        from casgrey.control.linearization import linearize
+
+        return linearize(self, at, inputs, outputs, experiment)
 
     def plot(
         self,

@@ -26,7 +26,7 @@ def assess(problem: "Problem", solution: Solution) -> tuple[Solution, np.ndarray
     Parameters on a bound, or in a combination that the data cannot determine, get NaN in the covariance.
     """
     free = solution.free
-    bounded, warnings = on_bounds(problem, replace(solution, free=free & ~_adrift(problem, solution)))
+    bounded, warnings = on_bounds(problem, replace(solution, free=free & ~adrift(problem, solution)))
     covariance = np.full((len(free), len(free)), np.nan)
     surface = Objective(problem, solution).holding(bounded[free])
     if not surface.free.any() or not np.isfinite(solution.objective):
@@ -101,16 +101,16 @@ def on_bounds(problem: "Problem", solution: Solution) -> tuple[np.ndarray, list[
     return bounded, [_at_bound(problem, i, values[i]) for i in np.flatnonzero(bounded).tolist()]
 
 
-def _adrift(problem: "Problem", solution: Solution) -> np.ndarray:
+def adrift(problem: "Problem", solution: Solution) -> np.ndarray:
     """The parameters that are on a bound only because a flat direction ends there. It determines none of the others."""
-    bounded, adrift = on_bounds(problem, solution)[0], np.zeros_like(solution.free)
+    bounded, found = on_bounds(problem, solution)[0], np.zeros_like(solution.free)
     at_zero = bounded & (solution.values == 0)
     if (bounded & ~at_zero).any() and np.isfinite(solution.objective):
         surface = Objective(problem, solution).holding(at_zero[solution.free])
         for group in flat_groups(triangle(surface.jacobian(surface.z, central=True))):
             members = np.flatnonzero(surface.free)[group.members]
-            adrift[members] = bounded[members].sum() <= len(group.pivots) < len(members)
-    return adrift & bounded
+            found[members] = bounded[members].sum() <= len(group.pivots) < len(members)
+    return found & bounded
 
 
 def _hessian(surface: Objective, kept: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

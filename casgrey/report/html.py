@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 
 from casgrey import __version__
+from casgrey.report.advice import worded
 from casgrey.report.dispatch import view_of
 
 if TYPE_CHECKING:
@@ -37,7 +38,8 @@ def _template() -> Any:
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
     source = files("casgrey.report").joinpath("page.html").read_text(encoding="utf-8")
-    return environment.from_string(source, {"pictures": _pictures, "kind": lambda block: type(block).__name__}).module
+    functions = {"pictures": _pictures, "worded": worded, "kind": lambda block: type(block).__name__}
+    return environment.from_string(source, functions).module
 
 
 def _pictures(sheet: "Sheet") -> Iterator[dict[str, Any]]:

@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Iterable, Sequence
 
 from casgrey.errors import listing
+from casgrey.report.advice import worded
 
 WIDTH = 100
 
@@ -31,7 +32,7 @@ def count(number: int, noun: str) -> str:
 
 
 def bullet(text: str) -> str:
-    return textwrap.fill(text, WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False)
+    return textwrap.fill(worded(text), WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False)
 
 
 class Row(str):

@@ -1,14 +1,16 @@
 """How far the estimates would scatter if the experiment were repeated: simulate from a fit, and refit."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from casgrey.errors import CasgreyError, listing
+from casgrey.estimation.derived import Derived
 from casgrey.estimation.method import ProcessNoise
 from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit, check_level
@@ -54,11 +56,33 @@ class Bootstrap(Study):
     def correlation(self) -> pd.DataFrame:
         return self._sound.corr()
 
-    def intervals(self, level: float = 0.95) -> pd.DataFrame:
-        """Percentile intervals at `level`: columns `lower` and `upper`. NaN for what the data cannot determine."""
+    def intervals(self, level: Any = 0.95, names: Any = None) -> pd.DataFrame:
+        """Percentile intervals at `level`: columns `lower` and `upper`. NaN for what the data cannot determine.
+
+        They are those of the free parameters, or of the derived quantities `names`, as `Fit.derived` takes them.
+        The names may also come first.
+        """
+        if isinstance(level, str | Iterable) and (names is None or isinstance(names, Real)):
+            level, names = 0.95 if names is None else names, level
         check_level(level)
-        shares = {"lower": (1 - level) / 2, "upper": (1 + level) / 2}
-        return pd.DataFrame({side: self._sound.quantile(share) for side, share in shares.items()})
+        return _percentiles(self._sound if names is None else self._derived(names)[1], level)
+
+    def derived(self, names: Any = None) -> pd.DataFrame:
+        """The `table` of the derived quantities `names`, as `Fit.derived` takes them."""
+        estimates, samples = self._derived(names)
+        figures = {"estimate": estimates, "bias": samples.mean() - estimates, "stderr": samples.std()}
+        table = pd.concat([pd.DataFrame(figures), _percentiles(samples, 0.95)], axis=1)
+        table.attrs["remarks"] = self.fit.derived(names).attrs["remarks"]
+        return table
+
+    def _derived(self, names: Any) -> tuple[pd.Series, pd.DataFrame]:
+        """The estimates, and the value in each replicate."""
+        quantities, solution = Derived(record_of(self.fit), names), record_of(self.fit).solution
+        values = np.tile(solution.values, (len(self.samples), 1))
+        values[:, solution.free] = self.samples
+        samples = np.where(quantities.errors().undetermined, np.nan, quantities(values))
+        estimates = pd.Series(quantities(solution.values), quantities.names)
+        return estimates, pd.DataFrame(samples, self.samples.index, quantities.names)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -113,6 +137,10 @@ class Bootstrap(Study):
         figures = {key: getattr(self, key) for key in keys}
         samples = self.samples.to_dict("list")
         return {**figures, "intervals": self.intervals(), "fit": self.fit._summary(), "samples": samples}
+
+
+def _percentiles(samples: pd.DataFrame, level: float) -> pd.DataFrame:
+    return pd.DataFrame({"lower": samples.quantile((1 - level) / 2), "upper": samples.quantile((1 + level) / 2)})
 
 
 def bootstrap(

@@ -36,6 +36,20 @@ class Record(NamedTuple):
     first: int
     initial: str  # how the initial state was found
     shifted: Shiftable
+    source: int  # the fitted experiment whose parameters it has
+    is_fitted: bool = False  # whether it is that experiment itself
+    # The numbers of the system's parameters that it has instead from the user, and from its own readings.
+    given: tuple[int, ...] = ()
+    estimated: tuple[int, ...] = ()
+
+
+class _Start(NamedTuple):
+    """The parameters `p` of a separate experiment, and `how` they came. The rest is as in Record."""
+
+    p: np.ndarray
+    how: str
+    given: tuple[int, ...]
+    estimated: tuple[int, ...] = ()
 
 
 def records(fit: "Fit", data: Any, initial: Any) -> list[Record]:
@@ -46,8 +60,8 @@ def records(fit: "Fit", data: Any, initial: Any) -> list[Record]:
     setup = record_of(fit).setup
     if data is None and isinstance(initial, str) and initial != "estimate":
         return [
-            Record(experiment.name, shifted(0.0), 0, "The initial state is the fitted one.", shifted)
-            for experiment, shifted in zip(setup.experiments, fitted_predictors(fit), strict=True)
+            Record(experiment.name, shifted(0.0), 0, "The initial state is the fitted one.", shifted, k, True)
+            for k, (experiment, shifted) in enumerate(zip(setup.experiments, fitted_predictors(fit), strict=True))
         ]
     news = setup.experiments if data is None else placed(setup, data)
     keyed, paired = data is None or signals.is_keyed(data), len(news) == len(setup.experiments)
@@ -74,10 +88,10 @@ def _record(fit: "Fit", new: Experiment, initial: Any, named: bool, paired: bool
         predictor = shifted(0.0)
         which = f" of '{old.name}'" if len(fitted) > 1 else ""
         if not first:
-            return Record(new.name, predictor, 0, f"The initial state is the fitted one{which}.", shifted)
+            return Record(new.name, predictor, 0, f"The initial state is the fitted one{which}.", shifted, k)
         if new.times[0] <= old.times[-1] or _carries_on(predictor, first):
             how = f"The state carries on from the fitted data{which}, up to t = {old.times[first - 1]:.10g}."
-            return Record(new.name, predictor, first, how, shifted)
+            return Record(new.name, predictor, first, how, shifted, k)
     if automatic and blind and setup.system.nx and new.data.t0 > (old := setup.experiments[order[0]]).times[-1]:
         warnings.warn(
             f"The new data begins at t = {new.data.t0:.10g}, after a break from the fitted data, which ends at "
@@ -104,9 +118,9 @@ def _record(fit: "Fit", new: Experiment, initial: Any, named: bool, paired: bool
             f"{{'{setup.experiments[-1].name}': data}}, or give the value in initial=.",
             stacklevel=2,
         )
-    p, how = _start(fit, new, order[0], initial)
-    shifted = new_predictor(fit, new, p)
-    return Record(new.name, shifted(0.0), 0, how, shifted)
+    start = _start(fit, new, order[0], initial)
+    shifted = new_predictor(fit, new, start.p)
+    return Record(new.name, shifted(0.0), 0, start.how, shifted, order[0], False, start.given, start.estimated)
 
 
 def _fixed_differently(fit: "Fit", initial: Any) -> list[str]:
@@ -124,8 +138,8 @@ def _carries_on(predictor: Predictor, first: int) -> bool:
     return not (np.abs(predictor.experiment.y[rows] - means) > _ASTRAY * np.sqrt(variances)).any()
 
 
-def _start(fit: "Fit", new: Experiment, k: int, initial: Any) -> tuple[np.ndarray, str]:
-    """The parameters for a separate experiment, beginning from those of the fitted experiment k, and how they came."""
+def _start(fit: "Fit", new: Experiment, k: int, initial: Any) -> _Start:
+    """The parameters for a separate experiment, beginning from those of the fitted experiment k."""
     system, slots = record_of(fit).setup.system, record_of(fit).setup.parameters.slots[k]
     table, p, free = (
         Parameters(system, [new.name]),
@@ -152,10 +166,9 @@ def _start(fit: "Fit", new: Experiment, k: int, initial: Any) -> tuple[np.ndarra
             f" of '{record_of(fit).setup.experiments[k].name}'" if len(record_of(fit).setup.experiments) > 1 else ""
         )
         if not given.any():
-            return p, f"The initial state is the fitted one{source}."
-        return p, " ".join(
-            sentences + [f"The rest of the initial state is the fitted one{source}."] * bool(open_.any())
-        )
+            return _Start(p, f"The initial state is the fitted one{source}.", ())
+        sentences += [f"The rest of the initial state is the fitted one{source}."] * bool(open_.any())
+        return _Start(p, " ".join(sentences), _numbers(given))
     end = int(np.argmax(~np.isnan(new.y).all(axis=1))) + _MOST_ROWS
     head = replace(new, times=new.times[:end], u=new.u[:end], y=new.y[:end])
     p, estimated = _estimate(fit, head, p, open_ if mode == "estimate" else open_ & free, open_)
@@ -165,14 +178,19 @@ def _start(fit: "Fit", new: Experiment, k: int, initial: Any) -> tuple[np.ndarra
         sentences.append(f"The initial state was estimated from {rows}, with all else held: {found}.")
     if kept := table.named(open_ & ~estimated):
         sentences.append(f"{listing(kept)}: as fixed in the fit, which the new readings bear out.")
-    return p, " ".join(sentences)
+    return _Start(p, " ".join(sentences), _numbers(given), _numbers(estimated))
+
+
+def _numbers(mask: np.ndarray) -> tuple[int, ...]:
+    return tuple(np.flatnonzero(mask).tolist())
 
 
 def _named_as_parameters(system: System, initial: Mapping[str, float]) -> dict[str, float]:
     known, names = {parameter.name for parameter in system.parameters}, set(initial.keys())
     if names >= set(system.states):  # a row of a prediction or a simulation, which has other columns too
         others = {*system.variables, *system.outputs, *system.inputs}
-        others = (others | {f"{name}.std" for name in others}) - set(system.states) - known
+        others = {name + end for name in others for end in ("", ".std", ".lower", ".upper")}
+        others -= {*system.states, *known}
         initial = {name: value for name, value in initial.items() if name not in others}
     if derived := [name for name in initial.keys() if name in system.states and f"{name}.start" not in known]:  # noqa: SIM118
         raise ModelError(

@@ -200,7 +200,7 @@ class Residuals:
         horizons = [k for k in _HORIZONS if k == 1 or k <= longest / 4]
         errors: dict[float, list[np.ndarray]] = {k: [] for k in [*horizons, np.inf]}
         stride = -(-len(self.y) // _MOST_ORIGINS)
-        for _, predictor, first, _, _ in self.records:
+        for _, predictor, first, *_ in self.records:
             asked, free = np.arange(first, predictor.n), predictor.free(first)
             predictions: list[tuple[float, np.ndarray, np.ndarray]] = [
                 (np.inf, asked, free[first:]),

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from casgrey.report.advice import worded
 from casgrey.report.blocks import Verdict
 from casgrey.report.drawing import ALERT, MODEL, Z95, Sheet
 from casgrey.report.panels import height_for, panel_each, ranges, value_axis
@@ -43,7 +44,7 @@ def tables(result: Batch) -> list[list[str]]:
     for name, status, loglik in zip(table.index, table.status, table.loglik, strict=True):
         figures = map(with_error, params.loc[name], stderr.loc[name])
         rows.append([name, status, *figures, "" if math.isnan(loglik) else f"{loglik:.3f}"])
-    more = [f"... and {len(params) - len(table):,} more rows. For all of them, give out= (--out) a .csv file."]
+    more = [worded(f"... and {len(params) - len(table):,} more rows. For all of them, give out= a .csv file.")]
     return [
         [
             f"{result._title}. Estimates (standard errors):",

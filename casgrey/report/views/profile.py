@@ -7,7 +7,7 @@ import numpy as np
 from casgrey.report import drawing
 from casgrey.report.blocks import Verdict
 from casgrey.report.drawing import FAINT, MODEL, SECOND, Z95, Panel, Sheet
-from casgrey.report.panels import units_of, value_axis
+from casgrey.report.panels import value_axis
 from casgrey.report.text import beside, columns, number
 from casgrey.report.view import of_study
 from casgrey.report.views import fit as fit_view
@@ -32,21 +32,21 @@ def verdict(result: Profile) -> Verdict:
 def tables(result: Profile) -> list[list[str]]:
     rows, fit = [["level", "lower", "upper", "linearised lower", "linearised upper"]], result.fit
     for level in (0.68, 0.95, 0.99):
-        interval, linear = result.interval(level), fit.intervals(level).loc[result.name]
+        interval, linear = result.interval(level), result._linearised(level)
         ends = [f"{end:.5g}" + " (open)" * is_open for end, is_open in zip(interval, interval.open, strict=True)]
         rows.append([f"{100 * level:.0f} %", *ends, *(number(end, ".5g") for end in linear)])
     return [
-        [fit_view.summary(fit)[0], f"The estimate of {result.name} is {fit.params[result.name]:.5g}."],
+        [fit_view.summary(fit)[0], f"The estimate of {result.name} is {result._estimate:.5g}."],
         columns(rows),
     ]
 
 
 def sheet(study: Profile) -> Sheet:
-    fit, name, deviance = study.fit, study.name, study.frame.iloc[:, 0].sort_index()
+    name, deviance = study.name, study.frame.iloc[:, 0].sort_index()
 
     def draw(ax: "Axes") -> None:
-        x, estimate, stderr = deviance.index.to_numpy(dtype=float), fit.params[name], fit.stderr[name]
-        value_axis(ax, name, units_of(fit))
+        x, estimate, stderr = deviance.index.to_numpy(dtype=float), study._estimate, study._stderr
+        value_axis(ax, name, {name: study._unit})
         ax.plot(x, deviance.to_numpy(), "o-", color=MODEL, markersize=3, label="profile")
         fine = np.linspace(x[0], x[-1], 300)
         if x[0] > 0 and x[-1] > 100 * x[0]:
