@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from casgrey.estimation.solution import FitWarning as FitWarning
     from casgrey.importers.loading import load_model as load_model
     from casgrey.importers.petab.loading import load_petab as load_petab
+    from casgrey.importers.table import Table as Table
     from casgrey.methods.amle.method import AMLE as AMLE
     from casgrey.methods.collocation.method import ML as ML
     from casgrey.methods.collocation.method import OE as OE
@@ -60,6 +61,7 @@ else:
         "LogNormal": "model.declarations",
         "load_model": "importers.loading",
         "load_petab": "importers.petab.loading",
+        "Table": "importers.table",
         "Data": "data.table",
         "read_data": "data.reading",
         "Fit": "estimation.result",

@@ -155,11 +155,45 @@ def _result(matrices: Mapping[str, Any], file: str) -> RawTable:
     return RawTable(named, np.arange(1, len(trajectory) + 1), source, time=next(iter(named)), events=True)
 
 
-def read_matrix_text(text: bytes, file: str, *, sheet: str | None, names: Sequence[str] | None) -> RawTable:
-    lines = text.decode().split("\n")
+def matlab_matrix(raw: bytes, file: str, name: str | None, limit: int) -> np.ndarray:
+    """One matrix as it is stored, for a model's look-up table. A field of a structure has a dotted name."""
+    from scipy.io import loadmat
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            wanted, _ = _affordable(raw, name and name.partition(".")[0], limit)
+            content = loadmat(io.BytesIO(raw), simplify_cells=True, variable_names=wanted)
+    except Exception as error:  # SciPy reports a damaged file in many ways
+        raise DataError(f"{file} is no MATLAB file up to version 7, or is damaged ({last_line(error)}).") from None
+    found = dict(_numeric_arrays({key: value for key, value in content.items() if not key.startswith("__")}))
+    return np.atleast_2d(found[_table_name(name, found, file)]).astype(float)
+
+
+def text_matrix(text: str, file: str, name: str | None) -> np.ndarray:
+    """The same from CombiTimeTable text."""
+    blocks = _blocks(lines := text.split("\n"))
+    found, at, end = blocks[name := _table_name(name, blocks, file)]
+    return _numbers(lines, at + 1, end, (int(found[3]), int(found[4])), name, Source(file, "table", "line"))[0]
+
+
+def _table_name(name: str | None, known: Mapping[str, Any], file: str) -> str:
+    if name is None and len(known) != 1:
+        raise DataError(f"{file} holds the tables {labels.quoted(known) or 'none'}. Name the one to take.")
+    if name is not None and name not in known:
+        raise DataError(f"{file} has no table '{name}'. {suggestion(name, known)}")
+    return name or next(iter(known))
+
+
+def _blocks(lines: Sequence[str]) -> dict[str, tuple[re.Match[str], int, int]]:
+    """For each matrix: its declaration, the line of that, and the line of the next."""
     declared = [(at, found) for at, line in enumerate(lines) if "(" in line and (found := _DECLARATION.fullmatch(line))]
     ends = [at for at, _ in declared[1:]] + [len(lines)]
-    blocks = {found[2]: (found, at, end) for (at, found), end in zip(declared, ends, strict=False)}
+    return {found[2]: (found, at, end) for (at, found), end in zip(declared, ends, strict=False)}
+
+
+def read_matrix_text(text: bytes, file: str, *, sheet: str | None, names: Sequence[str] | None) -> RawTable:
+    blocks = _blocks(lines := text.decode().split("\n"))
     source = Source(file, "CombiTimeTable text", "line")
 
     def matrix(name: str) -> Any:

@@ -4,8 +4,9 @@ import os
 import runpy
 import sys
 import traceback
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 from casgrey.errors import ModelError, suggestion
 from casgrey.importers.petab.loading import is_petab, load_petab
@@ -15,7 +16,10 @@ _SHIPPED = "casgrey:"
 
 
 def load_model(
-    path: str | os.PathLike[str], name: str | None = None, libraries: Iterable[str | os.PathLike[str]] = ()
+    path: str | os.PathLike[str],
+    name: str | None = None,
+    libraries: Iterable[str | os.PathLike[str]] = (),
+    values: Mapping[str, Any] | None = None,
 ) -> Model:
     """Read a model from a file.
 
@@ -25,10 +29,16 @@ def load_model(
             `casgrey:FedBatch.mo` names one of the models that come with casgrey.
         name: the Modelica class, or the Python variable, to take where the file holds several models.
         libraries: Modelica libraries, or folders that hold them, searched before those on MODELICAPATH.
+        values: for parameters by their dotted names, in place of the file's. Unlike a fit's `fixed`, they may
+            decide the structure: a size, a switch, a file's name, or an enumeration by its literal's name.
 
     A Python file is run; a Modelica file is only read.
     """
     file = _locate(os.fspath(path))
+    if values is not None and not isinstance(values, Mapping):
+        raise ModelError(f"values= must map names to values, as in {{'n': 5}}, but is {values!r}.")
+    if values and (file.suffix.lower() == ".py" or is_petab(file)):
+        raise ModelError(f"values= (--modify) does not apply to {file.name}. Set its parameters with fixed= (--fix).")
     if file.suffix.lower() == ".py":
         return _run_python(file, name)
     if is_petab(file):
@@ -37,7 +47,7 @@ def load_model(
         from casgrey.importers.modelica import load_modelica
 
         folders = [libraries] if isinstance(libraries, str | os.PathLike) else libraries
-        return load_modelica(file, name, [_library(os.fspath(folder)) for folder in folders])
+        return load_modelica(file, name, [_library(os.fspath(folder)) for folder in folders], values or {})
     raise ModelError(f"{file} is not a model. Give a .mo, .mop or .py file, or a Modelica package folder.")
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from casgrey.errors import ModelError, listing
 from casgrey.model.declarations import Unknown
-from casgrey.model.graph import column, is_affine
+from casgrey.model.graph import column, is_affine, without_derivative
 
 _ITERATIONS = (5, 10, 40, 200)  # each batch runs only if those before it have not converged
 _DAMPINGS = (1.0, 0.5, 0.1, 1e-2, 1e-3, 1e-5, 1e-8)
@@ -73,11 +73,6 @@ def _solve_block(residual: ca.SX, unknowns: Sequence[Unknown], everything: ca.SX
     root = _root_finder(residual, z, known, unknowns)(guess, known)
     # Two Newton steps from the root restore its first three derivatives.
     return newton(newton(without_derivative(root), known), known)
-
-
-def without_derivative(values: ca.SX) -> ca.SX:
-    """The same values, with derivatives of zero. In SX, those of a call that has none would come out as NaN."""
-    return ca.floor(values * 2.0**200) * 2.0**-200  # rounding at the 200th binary place changes nothing
 
 
 def is_singular(matrix: np.ndarray) -> bool:

@@ -8,6 +8,7 @@ import casadi as ca
 from casgrey.errors import listing
 
 _LONGEST_TEXT = 60  # characters
+_LAST_PLACE = 2.0**200  # rounding at the 200th binary place changes nothing
 _STEPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN}
 
 
@@ -39,10 +40,25 @@ def nodes(expression: ca.SX, operations: Collection[int]) -> list[ca.SX]:
     return [instructions[k] for k in places]  # type: ignore[index]
 
 
+def without_derivative(values: ca.SX) -> ca.SX:
+    """The same values, with derivatives of zero. In SX, those of a call that has none would come out as NaN."""
+    return ca.floor(values * _LAST_PLACE) * (1 / _LAST_PLACE)
+
+
+def only_hides_derivative(node: ca.SX) -> bool:
+    """Whether it is the rounding that `without_derivative` adds, which is no step."""
+    if node.op() != ca.OP_FLOOR or node.dep(0).op() != ca.OP_MUL:
+        return False
+    factors = node.dep(0).dep(0), node.dep(0).dep(1)
+    return any(factor.is_constant() and float(factor) == _LAST_PLACE for factor in factors)
+
+
 def steps(expression: ca.SX) -> list[ca.SX]:
     """The piecewise-constant expressions at whose changes `expression` has a jump or a kink."""
     found = []
     for node in nodes(expression, _STEPS | {ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS}):
+        if only_hides_derivative(node):
+            continue
         if node.op() in _STEPS:
             found.append(node)
         elif node.op() == ca.OP_FABS:

@@ -10,7 +10,17 @@ import numpy as np
 
 from casgrey.model.algebraic import blocks
 from casgrey.model.declarations import Relation
-from casgrey.model.graph import column, depends, in_words, mentioned, nodes, rewritten, rows, steps
+from casgrey.model.graph import (
+    column,
+    depends,
+    in_words,
+    mentioned,
+    nodes,
+    only_hides_derivative,
+    rewritten,
+    rows,
+    steps,
+)
 
 FLOOR = "floor"
 _LIMITED = {ca.OP_SQRT, ca.OP_LOG, ca.OP_LOG1P, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_ASIN, ca.OP_ACOS, ca.OP_ACOSH}
@@ -54,7 +64,7 @@ def held(expressions: ca.SX, varying: ca.SX, states: ca.SX) -> tuple[ca.SX, list
             ca.OP_FMOD: lambda: a - b * (ca.fmax(floor(a / b), 0) - ca.fmax(floor(-a / b), 0)),
             ca.OP_REMAINDER: lambda: a - b * floor(a / b + 0.5),
         }
-        if node.op() not in replacements or node.element_hash() in protecting:
+        if node.op() not in replacements or node.element_hash() in protecting or only_hides_derivative(node):
             return None
         return replacements[node.op()]() if moving & set(mentioned(column(operands))) else None
 

@@ -11,8 +11,8 @@ linearly implicit, so a step needs no iteration, and it damps stiff modes howeve
 import casadi as ca
 import numpy as np
 
-from casgrey.model.algebraic import is_singular, without_derivative
-from casgrey.model.graph import column, is_affine, mentioned
+from casgrey.model.algebraic import is_singular
+from casgrey.model.graph import column, is_affine, mentioned, without_derivative
 
 _GAMMA = 0.25
 _LAST_STAGE = (1.221224509226641, 6.019134481288629, 12.53708332932085, -0.6878860361058950)

@@ -70,10 +70,12 @@ def test_the_table_of_the_friction_components(run):
 @pytest.mark.parametrize(
     ("setting", "words"),
     [
-        ('tableOnFile=true, fileName="a.txt", columns={2}', "weather reads its table from a file"),
-        ("table=[0, 0; 1, 1], smoothness=Smoothness.ContinuousDerivative", "splines"),
+        ('tableOnFile=true, fileName="a.txt", columns={2}', r"M.mo:3:.*In weather: There is no file .*a.txt"),
+        ("table=[0, 0; 2, 1; 1, 1]", "In weather: .* number 3 is 1, after 2"),
+        ("table=[0, 0; 1, 1], columns={3}", "has 2 columns"),
+        ("", "empty"),
     ],
 )
-def test_tables_that_are_not_supported(load, setting, words):
+def test_a_faulty_table_is_named(load, setting, words):
     with pytest.raises(cg.ModelError, match=words):
         load(f"{IMPORTS} CombiTimeTable weather({setting});")

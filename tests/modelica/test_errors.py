@@ -58,15 +58,11 @@ CASES = [
     ("Real x(start=1, fixed=§true); initial equation der(x) = 0; equation der(x) = -x;", "Too many initial"),
     ("parameter Real §p(fixed=false);", "no initial equation"),
     ("Real x; equation if §time > 1 then x = 1; end if;", "1 and 0 equations"),
-    (
-        "Real x, y, u = der(x), v = der(y), F; equation der(u) = -F*x; der(v) = -F*y - 1; §x^2 + y^2 = 1;",
-        "ties x and y together, which makes the model a high-index",
-    ),
     ("input Real u; Real x, i; equation §x = u; der(x) = i;", "derivative of the input 'u'"),
     ("Real x; equation der(x) = 1; §reinit(x, 0);", "reinit"),
     ("Real x = §previous(x);", "clocked"),
     ("Real x = §spatialDistribution(time, 1);", "delay"),
-    ("connector C Real p; flow Real m; stream Real §h; end C; C c;", "stream"),
+    ("Real h = 1; Real x = §inStream(h);", "stream variable"),
     ('function f input Real x; output Real y; external "C" y = system(x); end f; Real x = §f(1);', "external"),
     ("function f input Real x; output Real y = x; end f; Real x = §f(z=1);", "no input 'z'"),
     ("function f input Real x; output Real §y; end f; Real x = f(1);", "does not give its output"),
@@ -81,11 +77,6 @@ CASES = [
     ("Real x = sum(sum(1 for j in 1:9000) for §i in 1:9000);", "limit"),
     ("model A A §a; end A; A a;", "Does M.A hold itself"),
     ("function f input Real x; output Real y = if x > 0 then §f(x - 1) else 0; end f; Real x = f(time);", "limit"),
-    (
-        "function f input Real x; output Real y = x; algorithm while §y > 1 loop y := y/2; end while; end f;"
-        "Real x = f(time);",
-        "for-loop",
-    ),
     ("Real x = " + "(" * 100 + "§" + "(" * 900 + "1" + ")" * 1000 + ";", "limit"),
 ]
 

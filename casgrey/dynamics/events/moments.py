@@ -17,8 +17,7 @@ from casgrey.dynamics.events import rows as event_rows
 from casgrey.dynamics.events.passes import Instant, Passes, any_of
 from casgrey.dynamics.grid import Row
 from casgrey.dynamics.moments import LINEARISED, Approximation, Step
-from casgrey.model.algebraic import without_derivative
-from casgrey.model.graph import rows
+from casgrey.model.graph import rows, without_derivative
 from casgrey.model.system import System
 
 _EVENTS = 6  # within one element. With more, the step has no value, and so the mesh is refined.

@@ -19,8 +19,7 @@ from casgrey.dynamics.events.runs import Run
 from casgrey.dynamics.grid import Row
 from casgrey.dynamics.kalman import initial_derivatives
 from casgrey.dynamics.local_error import DEGREE, FRACTIONS, MATRIX
-from casgrey.model.algebraic import without_derivative
-from casgrey.model.graph import column, rows
+from casgrey.model.graph import column, rows, without_derivative
 from casgrey.model.system import System
 from casgrey.numerics.kernel import Kernel
 from casgrey.numerics.recursion import recur

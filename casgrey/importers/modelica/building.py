@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
@@ -18,8 +19,9 @@ from casgrey.importers.modelica.initial import Initial
 from casgrey.importers.modelica.reduction import Reduced
 from casgrey.importers.modelica.source import Place, SourceError
 from casgrey.importers.modelica.starts import handed_starts
+from casgrey.importers.modelica.syntax import Argument
 from casgrey.importers.modelica.values import Value
-from casgrey.model.declarations import LogNormal, Normal
+from casgrey.model.declarations import LogNormal, Normal, Unknown
 from casgrey.model.goal import Constraint, Goal, Point
 from casgrey.model.graph import column, depends
 from casgrey.model.model import Model
@@ -41,11 +43,11 @@ _NOTES = {
 }
 
 
-def build(of: Class) -> Model:
+def build(of: Class, values: Sequence[Argument]) -> Model:
     for comparisons in Comparisons.NONE, Comparisons.UNLESS_QUIET:
         with suppress(NeedsEvents):
-            return Builder(Flat(of, comparisons)).model
-    return Builder(Flat(of, Comparisons.ALL)).model
+            return Builder(Flat(of, comparisons, values)).model
+    return Builder(Flat(of, Comparisons.ALL, values)).model
 
 
 @contextmanager
@@ -156,6 +158,8 @@ class Builder:
             guess = self.handed[scalar]
         elif guess is None and not is_given:
             guess = self.reduced.implied_start(scalar)
+            if guess is None and scalar in self.reduced.states and (guess := self.initial.guess(scalar)) is not None:
+                guess = guess if is_guess else self.store.known(guess)
         start = self.reduced.expand(start if guess is None else guess, place)
         start = substitute(start, self.settled)
         if self.store.known(start) is not None:
@@ -167,27 +171,34 @@ class Builder:
     def _declare_unknowns(self) -> None:
         model, initial = self.model, self.initial
         solved = set(initial.solved)
-        # A parameter that depends on the initial state is a state that never moves.
-        self.states = [*self.reduced.states, *(x for x in initial.solved if x.is_parameter)]
-        starts = self._rename(
-            [initial.explicit[x] if x in initial.explicit else self._start(x, x in solved) for x in self.states]
-        )
+        # A parameter that depends on the initial state never moves. It is a discrete variable, or else a state.
+        discretes = list(initial.recorded) if self.store.events else []
+        given = initial.explicit | initial.recorded
+        self.states = [*self.reduced.states, *(x for x in (*initial.solved, *initial.recorded) if x.is_parameter)]
+        self.states = [x for x in self.states if x not in discretes]
+        algebraics = [x for loop, _ in self.reduced.loops for x in loop]
+        # A start may name a state that is declared after it, so the symbols come first.
+        self.symbols |= {x: x.symbol for x in (*self.states, *discretes, *algebraics)}
+        starts = self._rename([given[x] if x in given else self._start(x, x in solved) for x in self.states])
         for x, start in zip(self.states, starts, strict=True):
             # An optimisation may move only the starts that are marked free; a fit, all that are not marked fixed.
-            fixed = x in initial.explicit or (x not in solved and not x.flag("free", not self.is_problem))
+            fixed = x in given or (x not in solved and not x.flag("free", not self.is_problem))
             attributes = self._attributes(x)
-            if x in initial.explicit and not x.flag("fixed"):
+            if x in given and not x.flag("fixed"):
                 model._overruled[f"{x.name}.start"] = "closed"
             elif x.flag("free") and x.attribute("initialGuess") is not None:
                 model._overruled[f"{x.name}.start"] = "initialGuess"
             if start.is_constant() and not fixed and (x in self.handed or not self.reduced.start(x)[1]):
                 start = min(max(float(start), attributes["min"]), attributes["max"])
             with _at(x.component.place_of("start")):
-                self.symbols[x] = model.state(x.name, start, fixed=fixed, solved=x in solved, **attributes)
-        algebraics = [x for loop, _ in self.reduced.loops for x in loop]
+                model.state(x.name, start, fixed=fixed, solved=x in solved, **attributes)
+            model._states[x.name] = replace(model._states[x.name], expression=x.symbol)
+        for x, start in zip(discretes, self._rename([given[x] for x in discretes]), strict=True):
+            model._discretes[x.name] = Unknown(x.name, x.symbol, start=start, fixed=True, **self._labels(x))
         for x, guess in zip(algebraics, self._rename([self._start(x, True) for x in algebraics]), strict=True):
             with _at(x.place):
-                self.symbols[x] = model.algebraic(x.name, guess, **self._attributes(x))
+                model.algebraic(x.name, guess, **self._attributes(x))
+            model._algebraics[x.name] = replace(model._algebraics[x.name], expression=x.symbol)
 
     def _add_equations(self) -> None:
         model, place = self.model, self.flat.place

@@ -8,13 +8,15 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
+from pathlib import Path
 from typing import Protocol
 
 from casgrey.errors import suggestion
 from casgrey.importers.modelica import syntax as s
-from casgrey.importers.modelica.modifiers import NOTHING, Modifier, from_arguments, from_element, merge
+from casgrey.importers.modelica import work
+from casgrey.importers.modelica.modifiers import NOTHING, Declared, Modifier, from_arguments, merge, resolve
 from casgrey.importers.modelica.parsing import parse
-from casgrey.importers.modelica.source import MOST_NESTING, Source, SourceError
+from casgrey.importers.modelica.source import BUILT_IN, MOST_NESTING, Source, SourceError
 
 _PREDEFINED = """
 type Real end Real; type Integer end Integer; type Boolean end Boolean; type String end String;
@@ -28,6 +30,8 @@ class 'optimization'
 end 'optimization';
 """
 _PRIMITIVES = ("Real", "Integer", "Boolean", "String", "ExternalObject")
+_RESERVED = ("Real", "Integer", "Boolean", "String")
+_MOST_ANCESTORS = 1000  # of one class, where each counts as often as it is inherited
 
 
 class TopLevel(Protocol):
@@ -38,6 +42,7 @@ class TopLevel(Protocol):
     def stand_in(self, package: str, name: str) -> Class | Member | None: ...
     def rewritten(self, name: str) -> s.Definition | None: ...
     def advice(self, name: str) -> str: ...
+    def resource(self, name: str) -> Path: ...
 
 
 @cache
@@ -54,6 +59,7 @@ class Class:
     top: TopLevel
     enclosing: Scope | None = None
     modifier: Modifier = NOTHING
+    defaults: Modifier = NOTHING  # from the declarations that it replaces: a short class's own modifiers outrank them
     replaced: Class | None = None  # the inherited class of the same name, for `redeclare model extends M`
     _view: Instance | None = None
 
@@ -87,6 +93,19 @@ class Member:
     def type(self) -> Class:
         return self.scope.find_class(self.declaration.type)
 
+    @cached_property
+    def all_dimensions(self) -> list[tuple[s.Node, Scope]]:
+        """Its own, and then those of its type."""
+        return self.dimensions + self.type.view.dimensions
+
+    @cached_property
+    def is_input(self) -> bool:
+        return "input" in self.prefixes or ("output" not in self.prefixes and "input" in self.type.view.prefixes)
+
+    @cached_property
+    def is_output(self) -> bool:
+        return "output" in self.prefixes or ("input" not in self.prefixes and "output" in self.type.view.prefixes)
+
 
 @dataclass(eq=False)
 class Scope:
@@ -103,7 +122,7 @@ class Scope:
             scope = None if "encapsulated" in scope.owner.definition.prefixes else scope.owner.enclosing
 
     def lookup(self, name: str) -> Class | Member | None:
-        if name not in predefined():
+        if name not in _RESERVED:
             for scope in self.outwards():
                 if name in scope.names:
                     return scope.instance.find(name)
@@ -176,6 +195,7 @@ class Instance:
         self.depth: int = parent.depth + 1 if parent else 0
         self.prefixes: frozenset[str] = frozenset()  # those that its components inherit
         self.scopes: list[Scope] = []
+        self.member: Member | None = None  # the component that it is an element of
         self.broken: SourceError | None = None
         # For a type: the predefined type or enumeration beneath it, its attributes and the dimensions that it adds.
         self.primitive: s.Definition | None = None
@@ -183,6 +203,7 @@ class Instance:
         self.dimensions: list[tuple[s.Node, Scope]] = []
         self._entries: dict[str, _Entry] = {}
         self._found: dict[str, Class | Member] = {}
+        self._ancestors = 0
 
     def fill(self, modifier: Modifier) -> Instance:
         self._check(modifier, self._gather(self.of, modifier, (), False))
@@ -192,12 +213,51 @@ class Instance:
     def kind(self) -> str:
         return self.of.definition.kind
 
+    @property
+    def full_name(self) -> str:
+        """With that of the model in front."""
+        root = self
+        while root.parent:
+            root = root.parent
+        return self.name if root.is_view else f"{root.of.definition.name}.{self.name}".rstrip(".")
+
+    def own_terms(self, error: SourceError) -> SourceError:
+        """An error from within one of our stand-ins, moved to where the user declared it."""
+        if error.place.source.name != BUILT_IN or self.member is None:
+            return error
+        return self.member.declaration.place.error(f"In {self.name}: {error.reason}")
+
+    @cached_property
+    def is_expandable(self) -> bool:
+        return any("expandable" in scope.owner.definition.prefixes for scope in self.scopes)
+
+    def inner(self, name: str) -> Class | Member | None:
+        """What an `outer` element of this name means."""
+        around = self.parent or (self.of.enclosing.instance if self.is_view and self.of.enclosing else None)
+        if around is None:
+            return None
+        found = around.find(name) if name in around._entries else None
+        if found and "inner" in (found.prefixes if isinstance(found, Member) else found.definition.prefixes):
+            return found
+        return around.inner(name)
+
+    def augment(self, name: str, like: Member) -> Member:
+        """Give an expandable connector the element `name`, of the type of `like` but with no causality or value."""
+        declaration = replace(like.declaration, name=name)
+        modifier = NOTHING if like.type.view.primitive else replace(like.modifier, binding=None)
+        made = Member(declaration, like.scope, self, modifier, frozenset(), like.dimensions, None)
+        self._entries[name], self._found[name] = _Entry(declaration, like.scope, NOTHING), made
+        return made
+
     def path(self, name: str) -> str:
         return f"{self.name}.{name}" if self.name else name
 
     def members(self) -> list[Member]:
         names = [name for name, entry in self._entries.items() if isinstance(entry.element, s.Declaration)]
         return [member for name in names if isinstance(member := self.find(name), Member)]
+
+    def classes(self) -> list[Class]:
+        return [found for name in list(self._entries) if isinstance(found := self.find(name), Class)]
 
     def find(self, name: str) -> Class | Member | None:
         if name not in self._found:
@@ -223,7 +283,10 @@ class Instance:
 
     def _gather(self, of: Class, modifier: Modifier, heirs: tuple[s.Definition, ...], protected: bool) -> Scope:
         definition, scope = of.definition, Scope(of, self)
-        modifier = merge(modifier, of.modifier)
+        work.spend(5 + len(definition.elements) + len(definition.stored), definition.place)
+        modifier = merge(modifier, of.modifier, across=True)
+        if not definition.short:
+            modifier = merge(modifier, of.defaults, across=True)
         if definition.is_enumeration or any(definition is predefined()[name] for name in _PRIMITIVES):
             self.primitive, self.attributes = definition, modifier
             for literal in definition.elements:
@@ -273,7 +336,14 @@ class Instance:
             raise clause.place.error(f"Circular inheritance: {' extends '.join([*circle, circle[0]])}.")
         if len(heirs) > MOST_NESTING:
             raise clause.place.error(f"Inheritance is more than {MOST_NESTING} deep, which is the limit.")
+        self._ancestors += 1
+        if self._ancestors > _MOST_ANCESTORS:
+            raise clause.place.error(
+                f"{self.of.name} inherits more than {_MOST_ANCESTORS:,} times, which is the limit."
+            )
         own = from_arguments(clause.arguments, around, clause.notes)
+        if scope.owner.definition.short:
+            own = merge(own, scope.owner.defaults, across=True)
         inherited = self._gather(base, merge(modifier, own), heirs, protected or clause.protected)
         self._check(own, inherited)
         scope.names |= inherited.names
@@ -306,43 +376,54 @@ class Instance:
                 raise self.broken or child.place.error(f"{scope.owner.name} has no element '{name}' to modify. {hint}")
 
     def _make(self, name: str, entry: _Entry) -> Class | Member:
-        original = entry.element if isinstance(entry.element, s.Element) else entry.element()
-        element, scope = entry.modifier.redeclared or (original, entry.scope)
-        own = from_element(original, entry.scope)
-        if element is not original:
-            if isinstance(element, s.Declaration) != isinstance(original, s.Declaration) or own.final:
-                raise element.place.error(f"'{name}', declared at {original.place}, cannot be redeclared as this.")
-            if original.constraint is not None:
-                own = from_arguments(original.constraint, entry.scope)
-            elif isinstance(original, s.Definition) and original.short:
-                own = from_arguments(_clause(original).arguments, entry.scope)
-        modifier = replace(entry.modifier, redeclared=None) if element is not original else entry.modifier
-        before = self._make(name, entry.inherited) if entry.inherited else None
+        chain, outer, inner = resolve(name, _levels(entry))
+        holding, original = chain[0], chain[-1]
+        element = holding.element
+        same_kind = isinstance(element, s.Declaration) == isinstance(original.element, s.Declaration)
+        if len(chain) > 1 and (not same_kind or original.own.final):
+            raise element.place.error(f"'{name}', declared at {original.element.place}, cannot be redeclared as this.")
         if isinstance(element, s.Definition):
-            if element.short:  # its own modifiers outrank those of the constraint
-                own = _without(own, {argument.name for argument in _clause(element).arguments})
-            replaced = before if isinstance(before, Class) else None
-            full, top = f"{scope.owner.name}.{name}", self.of.top
-            return Class(top.rewritten(full) or element, full, top, scope, merge(modifier, own), replaced)
-        assert isinstance(element, s.Declaration) and isinstance(original, s.Declaration)
-        modifier = merge(modifier, own, name)
-        if isinstance(before, Member):
-            modifier = merge(modifier, before.modifier, name)
-        prefixes = element.prefixes | original.prefixes | (before.prefixes if isinstance(before, Member) else set())
-        dimensions = [(size, scope) for size in element.dimensions] or [(n, entry.scope) for n in original.dimensions]
-        condition = (original.condition, entry.scope) if original.condition else None
+            return self._make_class(element, holding.scope, entry, outer, inner)
+        assert isinstance(element, s.Declaration)
+        modifier = merge(merge(outer, holding.own, name), inner, name, across=True)
+        # A redeclaration inherits the prefixes, the dimensions and the condition that it does not give itself.
+        declarations = [(one.element, one.scope) for one in chain if isinstance(one.element, s.Declaration)]
+        prefixes = frozenset().union(*(one.prefixes for one, _ in declarations))
         prefixes |= {"protected"} if entry.protected else set()
-        return Member(element, scope, self, modifier, prefixes, dimensions, condition)
+        dimensions = next(([(n, scope) for n in one.dimensions] for one, scope in declarations if one.dimensions), [])
+        condition = next(((one.condition, scope) for one, scope in declarations if one.condition), None)
+        return Member(element, holding.scope, self, modifier, prefixes, dimensions, condition)
+
+    def _make_class(
+        self, element: s.Definition, scope: Scope, entry: _Entry, outer: Modifier, inner: Modifier
+    ) -> Class:
+        name, top = element.name, self.of.top
+        if element.prefixes & {"inner", "outer"} == {"outer"} and isinstance(found := self.inner(name), Class):
+            return found
+        full, first = f"{scope.owner.name}.{name}", next(iter(element.elements), None)
+        made = Class(top.rewritten(full) or element, full, top, scope, outer, inner)
+        if isinstance(first, s.Extends) and first.base is None and entry.inherited:  # `redeclare model extends M`
+            replaced = self._make(name, entry.inherited)
+            made.replaced, made.defaults = replaced if isinstance(replaced, Class) else None, NOTHING
+        is_alias = element.short and isinstance(first, s.Extends) and not (first.arguments or first.notes)
+        if is_alias and element.kind == "package" and not outer.children and not inner.children:
+            # A medium is handed on to every component of a fluid model. So they share its functions and constants.
+            assert isinstance(first, s.Extends) and first.base
+            self._found[name] = made  # which ends the lookup of a package that is defined by itself
+            try:
+                base = scope.find_class(first.base)
+            finally:
+                del self._found[name]
+            return base if base.definition.kind == "package" else made
+        return made
 
 
-def _clause(short: s.Definition) -> s.Extends:
-    (clause,) = short.elements
-    assert isinstance(clause, s.Extends)
-    return clause
-
-
-def _without(modifier: Modifier, names: set[str]) -> Modifier:
-    return replace(modifier, children={name: child for name, child in modifier.children.items() if name not in names})
+def _levels(entry: _Entry | None) -> Iterator[tuple[Modifier, Declared]]:
+    """The entry's declaration, and the inherited ones that it redeclares."""
+    while entry:
+        element = entry.element if isinstance(entry.element, s.Element) else entry.element()
+        yield entry.modifier, Declared.of(element, entry.scope)
+        entry = entry.inherited if "redeclare" in element.prefixes else None
 
 
 def _essence(declaration: s.Declaration) -> tuple[str, frozenset[str], str]:

@@ -9,11 +9,13 @@ import casadi as ca
 import numpy as np
 
 from casgrey.errors import suggestion
+from casgrey.importers.modelica import inference
 from casgrey.importers.modelica import syntax as s
 from casgrey.importers.modelica import values as v
-from casgrey.importers.modelica.classes import Instance, Member, Scope
+from casgrey.importers.modelica.classes import Instance, Member
 from casgrey.importers.modelica.modifiers import NOTHING, Binding, Modifier, Position, merge
-from casgrey.importers.modelica.source import MOST_NESTING, Place
+from casgrey.importers.modelica.source import MOST_NESTING, Place, SourceError
+from casgrey.importers.modelica.texts import Name
 from casgrey.importers.modelica.values import Value, located
 
 if TYPE_CHECKING:
@@ -37,7 +39,8 @@ _NOTES = [
     "priorStd",
     "perExperiment",
 ]
-_INHERITED = {"constant", "parameter", "input", "output", "flow", "protected"}
+_NO_NUMBERS = ("String", "ExternalObject")
+_INHERITED = {"constant", "parameter", "input", "output", "flow", "stream", "discrete", "protected"}
 
 
 class Scalar:
@@ -70,8 +73,6 @@ class Scalar:
         component = self.component
         if component.is_symbolic:
             return self.symbol
-        if self.is_solved:
-            raise self.place.error(f"'{self.name}' has fixed=false, which is supported for Real parameters only.")
         if (value := self.given) is None:
             raise self.no_value()
         return value
@@ -152,26 +153,35 @@ class Component:
 
     @cached_property
     def variability(self) -> str:
-        if "constant" in self.prefixes or self.member.owner.is_view or self.primitive == "String":
+        if "constant" in self.prefixes or self.member.owner.is_view or self.primitive in _NO_NUMBERS:
             return "constant"
         return "parameter" if "parameter" in self.prefixes else "variable"
 
     @cached_property
     def is_symbolic(self) -> bool:
-        return self.variability == "variable" or (self.variability == "parameter" and self.primitive == "Real")
-
-    @cached_property
-    def dimensions(self) -> list[tuple[s.Node, Scope]]:
-        return self.member.dimensions + self.member.type.view.dimensions
+        if self.variability != "parameter" or self.primitive == "Real":
+            return self.variability != "constant"
+        # A switch or a count is put in as its value, unless initial equations are to determine it.
+        return bool(self.primitive and not self.binding("") and False in list(v.scalars(self.attribute("fixed"))))
 
     @cached_property
     def shape(self) -> v.Shape:
         with located(self.place):
-            return v.check_size(tuple(self.size(axis) for axis in range(len(self.dimensions))))
+            return v.check_size(tuple(self.size(axis) for axis in range(len(self.member.all_dimensions))))
+
+    @property
+    def is_unsized(self) -> bool:
+        """Whether it is declared with a `:` that neither a value nor a connection has filled."""
+        has_colon = any(isinstance(size, s.Colon) for size, _ in self.member.all_dimensions)
+        return has_colon and not self.member.modifier.binding and "shape" not in vars(self)
+
+    def resize(self, shape: v.Shape) -> None:
+        """For an element of an expandable connector, whose size the connections decide."""
+        vars(self)["shape"], self._sizes = v.check_size(shape), dict(enumerate(shape))
 
     def size(self, axis: int) -> int:
         if axis not in self._sizes:
-            node, scope = self.dimensions[axis]
+            node, scope = self.member.all_dimensions[axis]
             with self.store.working_on((self, axis), f"the size of {self.name}", self.place):
                 if isinstance(node, s.Colon):
                     start = self.member.modifier.children.get("start", NOTHING)
@@ -190,10 +200,6 @@ class Component:
     def elements(self) -> Value:
         if self.member.owner.is_view and not self.prefixes & {"constant", "parameter"}:
             raise self.place.error(f"'{self.name}' is used from outside its class, so it must be a constant.")
-        if "stream" in self.prefixes:
-            raise self.place.error(f"'{self.name}' is a stream variable, and stream connectors are not supported.")
-        if self.primitive == "ExternalObject":
-            raise self.place.error(f"'{self.name}' is an external object, and external code is not supported.")
         shape = self.shape
         self.store.count(int(np.prod(shape)), self.place)
         if not self.primitive:
@@ -208,7 +214,17 @@ class Component:
         return v.pack([Scalar(self, index) for index in np.ndindex(shape)], shape)
 
     def binding(self, name: str) -> Binding | None:
-        return (self._modifier.children.get(name, NOTHING) if name else self._modifier).binding
+        binding = (self._modifier.children.get(name, NOTHING) if name else self._modifier).binding
+        return binding or (self._equated() if not name and self.primitive == "String" else None)
+
+    def _equated(self) -> Binding | None:
+        """A String takes no part in the system of equations, so its equation `name = text` counts as its binding."""
+        for scope in self.member.owner.scopes:
+            for clause in (x for _, body in scope.owner.definition.sections for x in body):
+                match clause:
+                    case s.Equality(left=s.Reference(parts=[s.Part(name=self.short_name, subscripts=[])])):
+                        return Binding(clause.right, scope)
+        return None
 
     def place_of(self, name: str) -> Place:
         binding = self.binding(name)
@@ -218,7 +234,12 @@ class Component:
         if name not in self._attributes:
             label = f"{self.name}.{name}" if name else self.name
             with self.store.working_on((self, name), label, self.place):
-                value = self.store.bound(self.binding(name))
+                try:
+                    value = self.store.bound(self.binding(name))
+                except SourceError as error:
+                    raise self.member.owner.own_terms(error) from None
+            if isinstance(value, Name) and self.primitive != "String":
+                value = self._literal(value)
             size = v.shape(value)
             if value is not None and size != self.shape:
                 # An attribute may stand for every element, with or without `each`.
@@ -227,7 +248,7 @@ class Component:
                         f"'{label}' is {v.describe(self.shape)}, but is given {v.describe(size)}."
                     )
                 value = np.broadcast_to(value, self.shape) if size else value
-            if value is not None and name not in (*_LABELS, "distribution") and self.primitive != "String":
+            if value is not None and name not in (*_LABELS, "distribution") and self.primitive not in _NO_NUMBERS:
                 with located(self.place_of(name)):
                     v.elementwise(v.numeric, value)
             if self.primitive == "Integer" and name in ("", "start") and value is not None:
@@ -239,14 +260,19 @@ class Component:
             self._attributes[name] = value
         return self._attributes[name]
 
+    def _literal(self, name: str) -> Value:
+        literals = {x.name: x for x in inference.members_of(self.member.type.view.primitive) if type(x) is not bool}
+        if (last := name.rpartition(".")[2]) not in literals:
+            hint = suggestion(last, literals) if literals else f"It is of the type {self.primitive}."
+            raise self.place_of("").error(f"'{self.name}' cannot be '{name}'. {hint}")
+        return literals[last]
+
     @cached_property
     def _modifier(self) -> Modifier:
         return merge(self.member.modifier, self.member.type.view.attributes)
 
     def _instance(self, index: v.Shape) -> Instance:
         of, owner = self.member.type, self.member.owner
-        if "expandable" in of.definition.prefixes:
-            raise self.place.error(f"'{self.name}' is an expandable connector, and those are not supported.")
         if of.definition.kind in ("package", "function", "optimization") or "partial" in of.definition.prefixes:
             kind = "partial" if "partial" in of.definition.prefixes else f"a {of.definition.kind} class"
             raise self.place.error(f"{of.name} is {kind}, so '{self.name}' cannot be of it. Give it a complete class.")
@@ -255,5 +281,5 @@ class Component:
                 f"Components are nested more than {MOST_NESTING} deep, which is the limit. Does {of.name} hold itself?"
             )
         made = Instance(of, self.label(index), owner)
-        made.prefixes = self.prefixes & _INHERITED
+        made.member, made.prefixes = self.member, self.prefixes & _INHERITED
         return made.fill(self.member.modifier.element(Position(index, self.shape)) if index else self.member.modifier)

@@ -43,11 +43,22 @@ class Equation:
             and (coefficient.is_constant() or scalar not in self.store.scalars_in(coefficient))
         }
 
-    def solve(self, scalar: Scalar) -> ca.SX | None:
-        """What `scalar` equals, where that can be written down."""
+    def _other_side(self, scalar: Scalar) -> ca.SX | None:
         for side, other in (self.left, self.right), (self.right, self.left):
             if ca.is_equal(side, scalar.symbol) and scalar not in self.store.scalars_in(other):
                 return other
+        return None
+
+    def can_solve(self, scalar: Scalar) -> bool:
+        """Whether it gives `scalar` outright, at the file's values of the parameters."""
+        if self._other_side(scalar) is not None:
+            return True
+        return scalar.is_real and scalar in self.coefficients and self.store.known(self.coefficients[scalar]) != 0
+
+    def solve(self, scalar: Scalar) -> ca.SX | None:
+        """What `scalar` equals, where that can be written down."""
+        if (other := self._other_side(scalar)) is not None:
+            return other
         if scalar not in self.coefficients:
             return None
         return -self.without([scalar]) / self.coefficients[scalar]

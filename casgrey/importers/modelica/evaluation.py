@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 
 import casadi as ca
 
-from casgrey.importers.modelica import calls
+from casgrey.importers.modelica import calls, functions, inference, overloading, texts, work
 from casgrey.importers.modelica import syntax as s
 from casgrey.importers.modelica import values as v
 from casgrey.importers.modelica.classes import Class, Instance, Member, Scope
 from casgrey.importers.modelica.components import Scalar
-from casgrey.importers.modelica.source import MOST_PASSES, Absent, OutOfRange, Place
+from casgrey.importers.modelica.source import Absent, OutOfRange, Place, SourceError
 from casgrey.importers.modelica.store import Store
 from casgrey.importers.modelica.values import Mismatch, Value, located
+
+_DECIDES = {"and": False, "or": True}  # a left operand that makes the right one needless
+_TYPICAL_PASS = 2  # of a loop. The first ones may also work out bindings.
 
 
 @dataclass(frozen=True)
@@ -28,10 +32,11 @@ class Evaluator:
     eventful: bool = True  # whether comparisons make events, in a model that has any
 
     def value(self, node: s.Node) -> Value:
+        work.spend(1)
         try:
             return self._value(node)
         except Mismatch as error:
-            raise node.place.error(str(error)) from None
+            raise node.place.error(str(error), error.kind) from None
 
     def scalar(self, node: s.Node) -> Value:
         with located(node.place):
@@ -56,18 +61,36 @@ class Evaluator:
         """As under noEvent(). It shares the locals."""
         return replace(self, eventful=False)
 
-    def passes(self, iterators: Sequence[s.Iterator]) -> Iterator[dict[str, Value]]:
+    def passes(self, iterators: Sequence[s.Iterator], body: Sequence[s.Node]) -> Iterator[dict[str, Value]]:
         """The indices of each pass of a for-loop."""
         first, *rest = iterators
-        items = self._iterate(first)
-        self.store.spend(len(items), first.place)
+        items = self._iterate(first, body)
         for count, item in enumerate(items):
-            before = self.store.passes
-            inner = self.knowing({first.name: item}).passes(rest) if rest else [{}]
+            before = work.spent()
+            work.spend(1, first.place)
+            inner = self.knowing({first.name: item}).passes(rest, body) if rest else [{}]
             yield from ({first.name: item, **others} for others in inner)
-            # Nested loops are refused as soon as it is plain where they lead. (The first pass may work out bindings.)
-            if count == 1 and (ahead := (self.store.passes - before) * len(items)) > 2 * MOST_PASSES:
-                self.store.spend(ahead, first.place)
+            if count == _TYPICAL_PASS:
+                work.foresee((work.spent() - before) * (len(items) - count - 1), first.place)
+
+    def fixed(self, value: Value, place: Place) -> Value:
+        """With plain numbers and text throughout. The parameters are then held to giving these."""
+        if v.shape(value):
+            return v.elementwise(lambda one: self.fixed(one, place), value)
+        if isinstance(value, str):
+            return texts.decided(value, lambda condition: self.store.settle(condition, place))
+        return self.store.settle(value, place) if v.is_symbolic(value) else value
+
+    @contextmanager
+    def unless_impossible(self) -> Iterator[None]:
+        """For a branch that may never be taken. If it cannot be worked out, the model is held to not taking it."""
+        try:
+            yield
+        except SourceError as error:
+            taken = self.store.known(self.guard)
+            if taken or (taken is None and not isinstance(error, OutOfRange)):
+                raise
+            self.store.requirements.append((v.negate(self.guard), str(error).splitlines()[0]))
 
     def knowing(self, names: dict[str, Value]) -> Evaluator:
         return replace(self, locals=self.locals | names)
@@ -84,7 +107,7 @@ class Evaluator:
         first = reference.parts[0]
         if first.name in self.locals and not reference.rooted:
             value = self.locals[first.name]
-            if isinstance(value, calls.Pending):
+            if isinstance(value, functions.Pending):
                 value = value.force()
             return self._within(self._subscripted(value, first), reference.parts[1:])
         if str(reference) == "time" and not isinstance(self.scope.lookup("time"), Member):
@@ -99,6 +122,8 @@ class Evaluator:
         for node, length in zip(subscripts, size, strict=False):
             value = v.pack(range(1, length + 1), (length,)) if isinstance(node, s.Colon) else None
             value = replace(self, last=length).value(node) if value is None else value
+            if any(map(v.is_symbolic, v.scalars(value))) and inference.type_of(self, node).name == "Boolean":
+                value = v.elementwise(lambda one: one + 1, value)  # false is the first
             if v.is_symbolic(value) and self.store.known(value) is None and length:
                 self.require(v.both(value >= 1, value <= length), f"The index of '{name}' is out of range.", node.place)
                 found.append(value - 1)
@@ -120,8 +145,7 @@ class Evaluator:
         if isinstance(found, Scalar):
             return found.value
         if isinstance(found, Instance):
-            parts = [self.store.component(member) for member in found.members()]
-            return {part.short_name: self.contents(part.elements) for part in parts if part.present}
+            return v.Record(found.of, {name: self.contents(x.elements) for name, x in self.store.parts(found).items()})
         return v.elementwise(self.contents, found) if v.shape(found) else found
 
     def _value(self, node: s.Node) -> Value:
@@ -131,7 +155,10 @@ class Evaluator:
             case s.Reference():
                 return self.contents(self.find(node))
             case s.Operation(operands=[operand]):
-                return v.unary(node.operator, self.value(operand))
+                value = self.value(operand)
+                if overloading.record_class(value):
+                    return overloading.unary(self, node.operator, value, node.place)
+                return v.unary(node.operator, value)
             case s.Operation():
                 return self._chain(node)
             case s.Call():
@@ -165,24 +192,42 @@ class Evaluator:
         else:
             value = self.value(left)
         for link in reversed(chain):
-            if link.operator in ("<", "<=", ">", ">=") and self.eventful and self.store.events:
-                value = self.store.events.compare(link.operator, value, self.value(link.operands[1]), link.place)
-            elif value is not {"and": False, "or": True}.get(link.operator, ...):
-                value = v.binary(link.operator, value, self.value(link.operands[1]))
+            if value is not _DECIDES.get(link.operator, ...):
+                value = self._binary(link, value, self.value(link.operands[1]))
         return value
 
+    def _binary(self, link: s.Operation, a: Value, b: Value) -> Value:
+        work.spend(1)
+        if overloading.record_class(a) or overloading.record_class(b):
+            return overloading.binary(self, link.operator, a, b, link.place)
+        if isinstance(a, str) and isinstance(b, str) and link.operator != "+":
+            return self._compare_texts(link, a, b)
+        if link.operator in ("<", "<=", ">", ">=") and self.eventful and self.store.events:
+            return self.store.events.compare(link.operator, a, b, link.place)
+        return v.binary(link.operator, a, b)
+
+    def _compare_texts(self, link: s.Operation, a: str, b: str) -> Value:
+        work.spend(1)
+        if isinstance(a, texts.Chosen):
+            return v.select(a.condition, self._compare_texts(link, a.yes, b), self._compare_texts(link, a.no, b))
+        if isinstance(b, texts.Chosen):
+            return v.select(b.condition, self._compare_texts(link, a, b.yes), self._compare_texts(link, a, b.no))
+        return v.binary(link.operator, self.fixed(a, link.place), self.fixed(b, link.place))
+
     def _choose(self, branches: Sequence[tuple[s.Node, s.Node]], otherwise: s.Node) -> Value:
-        open_branches, rest = [], self
-        for test, branch in branches:
-            condition = rest.scalar(test)
+        options, rest = [], self
+        for test, branch in [*branches, (None, otherwise)]:
+            condition = True if test is None else rest.scalar(test)
             if v.is_symbolic(condition):
-                open_branches.append((condition, rest.under(condition).value(branch)))
+                with (inside := rest.under(condition)).unless_impossible():
+                    options.append((condition, inside.value(branch)))
                 rest = rest.under(v.negate(condition))
             elif condition:
-                otherwise = branch
+                with rest.unless_impossible() if options else nullcontext():
+                    options.append((condition, rest.value(branch)))
                 break
-        value = rest.value(otherwise)
-        for condition, option in reversed(open_branches):
+        _, value = options.pop()
+        for condition, option in reversed(options):
             if v.shape(option) != v.shape(value) and self.store.known(condition) is not None:
                 condition = self.store.settle(condition, otherwise.place)
             value = v.select(condition, option, value)
@@ -194,20 +239,20 @@ class Evaluator:
         if isinstance(first, bool):
             return v.stack([bool(k) for k in range(first, self.integer(last, node.place) + 1)])
         steps = v.binary("/", v.subtract(last, first), step)
+        if not v.is_symbolic(steps) and not math.isfinite(steps):
+            raise Mismatch("This range has no end.")
         count = max(0, 1 + self.integer((ca.floor if v.is_symbolic(steps) else math.floor)(steps + 1e-10), node.place))
         return v.pack((v.add(first, v.multiply(k, step)) for k in range(count)), (count,))
 
     def _range_of(self, of: Class) -> list[Value]:
-        primitive = of.view.primitive
-        if primitive and primitive.is_enumeration:
-            return list(range(1, len(primitive.elements) + 1))
-        if primitive and primitive.name == "Boolean":
-            return [False, True]
-        raise Mismatch(f"{of.name} is a class, but a value is needed here.")
+        if not (members := inference.members_of(of.view.primitive)):
+            raise Mismatch(f"{of.name} is a class, but a value is needed here.")
+        return members
 
-    def _iterate(self, iterator: s.Iterator) -> list[Value]:
+    def _iterate(self, iterator: s.Iterator, body: Sequence[s.Node]) -> list[Value]:
         if iterator.values is None:
-            raise iterator.place.error(f"Implicit ranges are not supported. Write `for {iterator.name} in 1:n`.")
+            with located(iterator.place):
+                return inference.implicit_range(self, iterator.name, body)
         value = self.value(iterator.values)
         with located(iterator.values.place):
             if isinstance(value, Class):
@@ -218,7 +263,7 @@ class Evaluator:
 
     def _comprehend(self, item: s.Node, iterators: Sequence[s.Iterator]) -> Value:
         # The last iterator is the first dimension.
-        inner = [self.knowing(indices) for indices in self.passes(iterators[-1:])]
+        inner = [self.knowing(indices) for indices in self.passes(iterators[-1:], [item])]
         return v.stack([e._comprehend(item, iterators[:-1]) if iterators[:-1] else e.value(item) for e in inner])
 
     def _descend(self, found: Class | Member, parts: Sequence[s.Part]) -> Value:

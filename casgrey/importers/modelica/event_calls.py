@@ -54,7 +54,7 @@ def _change(evaluator: Evaluator, node: s.Call) -> Value:
 
 def _constant(evaluator: Evaluator, argument: s.Node, what: str) -> Value:
     value = evaluator.scalar(argument)
-    if evaluator.store.known(value) is None:
+    if not evaluator.store.is_constant(value):
         raise argument.place.error(f"{what} may depend on parameters only.")
     return value
 

@@ -17,7 +17,7 @@ from casgrey.importers.modelica.components import Scalar
 from casgrey.importers.modelica.source import Place
 from casgrey.importers.modelica.values import Value
 from casgrey.model import hybrid
-from casgrey.model.graph import depends, in_words
+from casgrey.model.graph import column, depends, in_words
 from casgrey.model.relations import FLOOR, value_of
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ class NeedsEvents(Exception):
 class Held(Scalar):
     """A symbol that no equation is solved for, and that has no derivative."""
 
-    is_held, is_parameter, is_real, integral = True, False, False, None
+    is_held, is_parameter, is_real, integral, number = True, False, False, None, None
 
     def __init__(self, store: Store, name: str, place: Place) -> None:
         self._store, self.name, self.place, self.base = store, name, place, self
@@ -96,6 +96,11 @@ class Events:
         self.reinits: list[Reinit] = []
         self.assigned: set[Scalar] = set()  # inside a when-clause
         self._relations: dict[tuple[object, ...], Compared] = {}
+
+    def named(self) -> list[Scalar]:
+        """The scalars that its relations, memories and reinits depend on."""
+        sides = [side for one in self._relations.values() for side in (one.left, one.right)]
+        return [*self.pre, *self._store.scalars_in(column([*sides, *(one.value for one in self.reinits)]))]
 
     def is_discrete(self, scalar: Scalar) -> bool:
         return not scalar.is_real or scalar in self.assigned or "discrete" in scalar.component.prefixes

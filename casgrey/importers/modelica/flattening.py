@@ -1,4 +1,4 @@
-"""A class to flat lists of scalars and equations (chapters 8 and 9 of the specification)."""
+"""A class to flat lists of scalars and equations (chapter 8 of the specification)."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -6,33 +6,30 @@ from dataclasses import replace
 
 import casadi as ca
 
-from casgrey.errors import listing
-from casgrey.importers.modelica import algorithms, calls
+from casgrey.importers.modelica import algorithms, buses, calls
 from casgrey.importers.modelica import syntax as s
 from casgrey.importers.modelica import values as v
-from casgrey.importers.modelica.classes import Class, Instance, Member
+from casgrey.importers.modelica.classes import Class, Instance, Member, Scope
 from casgrey.importers.modelica.components import Component, Scalar
+from casgrey.importers.modelica.connections import Connections, is_connect
 from casgrey.importers.modelica.equations import Equation
 from casgrey.importers.modelica.evaluation import Evaluator
 from casgrey.importers.modelica.events import Comparisons, Events, NeedsEvents
-from casgrey.importers.modelica.modifiers import NOTHING
-from casgrey.importers.modelica.source import Absent, Place
+from casgrey.importers.modelica.modifiers import from_arguments
+from casgrey.importers.modelica.source import Place
 from casgrey.importers.modelica.store import Store
 from casgrey.importers.modelica.values import Mismatch, Value, located
-from casgrey.model.graph import depends
-
-# A connector's variable, and whether the connection reaches it from inside its own component ("outside" connector).
-End = tuple[Scalar, bool]
+from casgrey.model.graph import column, depends
 
 
 class Flat:
     """The parameters, variables and equations of the class `of` and of all its components."""
 
-    def __init__(self, of: Class, comparisons: Comparisons) -> None:
-        self.store = Store(Evaluator)
-        self.store.events = Events(self.store, of.definition.place, comparisons) if comparisons else None
-        self.root = Instance(of, "").fill(NOTHING)
-        self.place = of.definition.place
+    def __init__(self, of: Class, comparisons: Comparisons, values: Sequence[s.Argument] = ()) -> None:
+        self.root, self.place = Instance(of, ""), of.definition.place
+        self.root.fill(from_arguments(values, Scope(of, self.root)))
+        self.store = Store(Evaluator, self.root)
+        self.store.events = Events(self.store, self.place, comparisons) if comparisons else None
         self.parameters: list[Scalar] = []
         self.variables: list[Scalar] = []
         self.bindings: dict[Scalar, Equation] = {}
@@ -40,35 +37,43 @@ class Flat:
         self.initial_equations: list[Equation] = []
         self.constraints: list[tuple[Equation, float, float]] = []  # Optimica's: lower <= residual <= upper
         self._instances: list[Instance] = []
-        self._sets: dict[End, list[End]] = {}
-        self._places: dict[End, Place] = {}
 
         self._visit(self.root)
         declared = 0
         while missing := list(self.store.missing_inners.values())[declared:]:
             self._declare(missing[0])
             declared += 1
-        # Connections come before all other equations, which may ask how many of them a connector has.
-        for evaluator, heading, body in self._sections():
-            if heading == "equation":
-                self._connect_all(evaluator, body)
+        # Connections come before all bindings and equations, which may ask about them.
+        sections = [(evaluator, body) for evaluator, heading, body in self._sections() if heading == "equation"]
+        self.store.connections = connections = Connections(self.store, sections)
+        self._declare_buses()
+        for x in self.variables:
+            if (value := x.attribute("")) is not None:
+                self.bindings[x] = Equation(x.symbol, value, x.component.place_of(""), self.store)
         for evaluator, heading, body in self._sections():
             self._read(evaluator, heading, body)
-        self._close_connections()
+        self._drop_idle_signals(connections)
+        self.equations += connections.equations(self.variables)
 
-    def exposed(self, causality: str) -> list[Scalar]:
-        """The inputs or outputs of the model itself, directly or in its connectors and records."""
+    def on_the_surface(self) -> list[Scalar]:
+        """The public variables of the model itself, directly or in its connectors and records."""
         found = []
         for scalar in self.variables:
             owner: Instance | None = scalar.component.member.owner
             while owner and owner is not self.root and owner.kind in ("connector", "record"):
                 owner = owner.parent
-            if owner is self.root and scalar.component.prefixes & {causality, "protected"} == {causality}:
+            if owner is self.root and "protected" not in scalar.component.prefixes:
                 found.append(scalar)
         return found
 
+    def exposed(self, causality: str) -> list[Scalar]:
+        """The model's own inputs or outputs. On an expandable connector, the connections decide which is which."""
+        return [x for x in self.on_the_surface() if causality in x.component.prefixes and not buses.is_on_a_bus(x)]
+
     def _visit(self, instance: Instance) -> None:
         self._instances.append(instance)
+        if instance.is_expandable:  # its elements wait for the connections
+            return
         for member in instance.members():
             if "outer" in member.prefixes and "inner" not in member.prefixes and instance.parent:
                 self.store.component(member)
@@ -91,10 +96,23 @@ class Flat:
                 self._visit(element)
             elif component.variability == "variable":
                 self.variables.append(element)
-                if (value := element.attribute("")) is not None:
-                    self.bindings[element] = Equation(element.symbol, value, component.place_of(""), self.store)
             elif component.is_symbolic:
                 self.parameters.append(element)
+
+    def _declare_buses(self) -> None:
+        for instance in self._instances:  # which grows as it goes
+            for part in self.store.parts(instance).values() if instance.is_expandable else []:
+                if not part.is_unsized:
+                    self._declare(part)
+
+    def _drop_idle_signals(self, connections: Connections) -> None:
+        if any(instance.is_expandable for instance in self._instances):
+            equations = [*self.bindings.values(), *self.equations, *self.initial_equations]
+            used = {x.base for equation in equations for x in equation.scalars}
+            used.update(self.store.scalars_in(column([condition for condition, _ in self.store.requirements])))
+            used.update(self.store.events.named() if self.store.events else [])
+            idle = buses.idle(self.variables, connections.sets(), used)
+            self.variables = [x for x in self.variables if x not in idle]
 
     def _sections(self) -> Iterator[tuple[Evaluator, str, list[s.Node]]]:
         for instance in self._instances:
@@ -111,10 +129,19 @@ class Flat:
         found = self._algorithm(evaluator, body) if heading.endswith("algorithm") else self._clauses(evaluator, body)
         if heading.startswith("initial"):
             self.initial_equations += found
-            if any(self.store.known(condition) is None for condition, _ in self.store.requirements[asserted:]):
-                raise body[0].place.error("An assertion in an initial section may depend on parameters only.")
+            self._assert_only_at_the_start(asserted, evaluator.scope, body)
         else:
             self.equations += found
+
+    def _assert_only_at_the_start(self, first: int, scope: Scope, body: list[s.Node]) -> None:
+        """Requirements hold throughout. So one about the initial values is kept in a parameter."""
+        requirements = self.store.requirements
+        for k, (condition, message) in enumerate(requirements[first:], first):
+            if not self.store.is_constant(condition):
+                holds = self.store.auxiliary("assertion", scope, body[0].place, is_parameter=True)
+                self.parameters.append(holds)
+                self.initial_equations.append(Equation(holds.symbol, condition, body[0].place, self.store))
+                requirements[k] = holds.symbol != 0, message
 
     def _clauses(self, evaluator: Evaluator, clauses: Sequence[s.Node]) -> list[Equation]:
         found: list[Equation] = []
@@ -125,11 +152,11 @@ class Flat:
                         for target, right in algorithms.results(evaluator, clause.left, clause.right):
                             found += self._equate(evaluator.value(target), right, clause.place)
                     case s.For():
-                        for indices in evaluator.passes(clause.iterators):
+                        for indices in evaluator.passes(clause.iterators, clause.body):
                             found += self._clauses(evaluator.knowing(indices), clause.body)
                     case s.If():
                         found += self._conditional(evaluator, clause)
-                    case s.Call() if _is_connect(clause):
+                    case s.Call() if is_connect(clause):
                         pass
                     case s.Call():
                         calls.results(evaluator, clause)
@@ -217,7 +244,8 @@ class Flat:
 
         def beginning(found: Value) -> Value:
             if isinstance(found, Instance):
-                return {part.short_name: beginning(part.elements) for part in self._parts(found)}
+                parts = self.store.parts(found)
+                return v.Record(found.of, {name: beginning(part.elements) for name, part in parts.items()})
             if v.shape(found):
                 return v.elementwise(beginning, found)
             if found not in assigned:
@@ -248,7 +276,7 @@ class Flat:
             with located(clause.place):
                 match clause:
                     case s.For():
-                        for indices in evaluator.passes(clause.iterators):
+                        for indices in evaluator.passes(clause.iterators, clause.body):
                             self._constrain(evaluator.knowing(indices), clause.body)
                         continue
                     case s.Equality(left=left, right=right):
@@ -261,117 +289,20 @@ class Flat:
                 sides = v.elementwise(lambda a, _: a, a, b), v.elementwise(lambda _, b: b, a, b)
                 self.constraints += [(equation, *bounds) for equation in self._equate(*sides, clause.place)]
 
-    def _parts(self, instance: Instance) -> list[Component]:
-        return [part for part in map(self.store.component, instance.members()) if part.present]
-
     def _leaves(self, found: Value) -> Iterator[Scalar]:
         for item in v.scalars(found):
             if isinstance(item, Instance):
-                for part in self._parts(item):
+                for part in self.store.parts(item).values():
                     yield from self._leaves(part.elements)
             elif isinstance(item, Scalar):
                 yield item
-
-    def _connect_all(self, evaluator: Evaluator, clauses: Sequence[s.Node]) -> None:
-        for clause in filter(_connects, clauses):
-            with located(clause.place):
-                if isinstance(clause, s.For):
-                    for indices in evaluator.passes(clause.iterators):
-                        self._connect_all(evaluator.knowing(indices), clause.body)
-                elif isinstance(clause, s.If):
-                    taken = (b for test, b in clause.branches if self.store.settle(evaluator.scalar(test), test.place))
-                    self._connect_all(evaluator, next(taken, clause.otherwise))
-                elif isinstance(clause, s.Call):
-                    self._connect(evaluator, clause)
-
-    def _connect(self, evaluator: Evaluator, clause: s.Call) -> None:
-        references = [argument for argument in clause.positional if isinstance(argument, s.Reference)]
-        if len(references) != 2 or len(clause.positional) + len(clause.named) != 2:
-            raise Mismatch("connect takes two connectors.")
-        try:
-            a, b = map(evaluator.find, references)
-        except Absent:
-            return
-        outside = []
-        for reference, found in zip(references, (a, b), strict=True):
-            for item in v.scalars(found):
-                if not isinstance(item, Scalar | Instance) or (
-                    isinstance(item, Instance) and item.kind in ("model", "block")
-                ):
-                    raise reference.place.error(f"'{reference}' is not a connector.")
-                self.store.connections[item] = self.store.connections.get(item, 0) + 1
-            first = evaluator.scope.first(reference)
-            outside.append(
-                isinstance(first, Member) and (first.type.view.kind == "connector" or len(reference.parts) == 1)
-            )
-        for x, y in self._matching(a, b):
-            if ("flow" in x.component.prefixes) != ("flow" in y.component.prefixes):
-                raise Mismatch(
-                    f"Only one of '{x.name}' and '{y.name}' is a flow variable, so they cannot be connected."
-                )
-            if x.component.variability == y.component.variability == "variable":
-                self._join((x, outside[0]), (y, outside[1]), clause.place)
-            else:
-                evaluator.require(v.binary("==", x.value, y.value), f"{x.name} must equal {y.name}.", clause.place)
-
-    def _matching(self, a: Value, b: Value) -> Iterator[tuple[Scalar, Scalar]]:
-        if v.shape(a) != v.shape(b):
-            raise Mismatch(f"{v.describe(v.shape(a)).capitalize()} cannot be connected to {v.describe(v.shape(b))}.")
-        for x, y in zip(v.scalars(a), v.scalars(b), strict=True):
-            if isinstance(x, Scalar) and isinstance(y, Scalar):
-                yield x, y
-                continue
-            left, right = ({p.short_name: p for p in self._parts(z)} if isinstance(z, Instance) else {} for z in (x, y))
-            if left.keys() != right.keys():
-                raise Mismatch(
-                    f"These connectors differ: '{x.name}' has {listing(left)}, '{y.name}' has {listing(right)}."
-                )
-            for name in left:
-                yield from self._matching(left[name].elements, right[name].elements)
-
-    def _join(self, a: End, b: End, place: Place) -> None:
-        for end in a, b:
-            self._sets.setdefault(end, [end])
-            self._places.setdefault(end, place)
-        small, large = sorted((self._sets[b], self._sets[a]), key=len)
-        if small is not large:
-            large += small
-            self._sets.update(dict.fromkeys(small, large))
-
-    def _close_connections(self) -> None:
-        for ends in {id(ends): ends for ends in self._sets.values()}.values():
-            first = ends[0][0]
-            if "flow" in first.component.prefixes:
-                balance = v.total(-scalar.symbol if outside else scalar.symbol for scalar, outside in ends)
-                self.equations.append(Equation(balance, 0, self._places[ends[0]], self.store))
-            else:
-                self.equations += [
-                    Equation(end[0].symbol, first.symbol, self._places[end], self.store) for end in ends[1:]
-                ]
-        for scalar in self.variables:
-            if "flow" in scalar.component.prefixes and (scalar, False) not in self._sets:
-                self.equations.append(Equation(scalar.symbol, 0, scalar.place, self.store))
-
-
-def _is_connect(clause: s.Node) -> bool:
-    return isinstance(clause, s.Call) and str(clause.function) == "connect"
-
-
-def _bodies(clause: s.If) -> list[list[s.Node]]:
-    return [*(body for _, body in clause.branches), clause.otherwise]
-
-
-def _connects(clause: s.Node) -> bool:
-    if isinstance(clause, s.If):
-        return any(_connects(inner) for body in _bodies(clause) for inner in body)
-    return any(map(_connects, clause.body)) if isinstance(clause, s.For) else _is_connect(clause)
 
 
 def _has_one_form(clause: s.If) -> bool:
     """Whether all branches list equations for the same left sides, so that a parameter can move between them."""
     sides = [
         [x.place.clause().partition("=")[0].strip() if isinstance(x, s.Equality) else x for x in body]
-        for body in _bodies(clause)
+        for body in clause.bodies
     ]
     return all(side == sides[0] for side in sides)
 

@@ -1,5 +1,8 @@
 """What determines the initial state: fixed starts, initial equations, and parameters with `fixed=false`."""
 
+import math
+from functools import cached_property
+
 import casadi as ca
 
 from casgrey.errors import listing
@@ -8,11 +11,14 @@ from casgrey.importers.modelica.equations import Equation, substitute
 from casgrey.importers.modelica.events import Remembered
 from casgrey.importers.modelica.reduction import Reduced
 from casgrey.importers.modelica.structure import Matching
+from casgrey.importers.modelica.sweep import Sweep
+from casgrey.model.graph import column
 
 
 class Initial:
     """Attributes:
     explicit: the states, parameters and pre-values whose initial value can be written down, and that value.
+    recorded: the parameters that take their value from the initial time, inputs or states, and that value.
     solved: those that `residuals` determine instead. Any other state starts where its `start` says.
     """
 
@@ -20,8 +26,12 @@ class Initial:
         self._reduced, self._store = reduced, reduced.store
         self.explicit: dict[Scalar, ca.SX] = {}
         parameters = [scalar for scalar in reduced.flat.parameters if scalar.is_solved]
-        self._in_loop = {x: residuals for loop, residuals in reduced.loops for x in loop}
-        equations = self._equations()
+        self._in_loop: dict[Scalar, list[Scalar]] = {}  # for each algebraic variable, all that its loop names
+        for loop, residuals in reduced.loops:
+            self._in_loop |= dict.fromkeys(loop, self._store.scalars_in(column(residuals)))
+        self.recorded: dict[Scalar, ca.SX] = {}
+        self._written = self._as_written()
+        equations = self._expanded(self._written)
         uses = {equation: self._reach(equation) for equation in equations}
         # A variable that is fixed where the equations hold it anyway, such as the angle of a housing, says nothing new.
         equations = [equation for equation in equations if self._store.known(equation.residual) != 0 or uses[equation]]
@@ -45,17 +55,76 @@ class Initial:
                     "fixed=false, give it a value and name it as free."
                 )
         self._open = set(unknowns) | set(self._in_loop)
-        while solvable := [(e, x, value) for e, x in pairs.items() if (value := self._explicit(e, x)) is not None]:
-            for equation, scalar, value in solvable:
-                self.explicit[scalar] = value
-                del pairs[equation]
+        blocks = Matching({equation: uses[equation] for equation in pairs}, pairs.values()).blocks()
+        for equation in (equation for block in blocks for equation in block):
+            if (value := self._explicit(equation, pairs[equation])) is not None:
+                self.explicit[pairs.pop(equation)] = value
+        if pairs:
+            self._solve_in_sorted_order(pairs, blocks)
         self.solved = list(pairs.values())
         self.residuals = [equation.residual for equation in pairs]
 
-    def _equations(self) -> list[Equation]:
+    def guess(self, state: Scalar) -> ca.SX | None:
+        """What the initial equations and the starts of other variables imply, through any chain of equations."""
+        if state not in self._guesses:
+            return None
+        value = substitute(self._reduced.expand(self._guesses.value(state), state.place), self._settled)
+        number = self._store.known(value)
+        return value if number is not None and math.isfinite(number) else None
+
+    @cached_property
+    def _guesses(self) -> Sweep:
+        reduced, store = self._reduced, self._store
+        given, equations = set(reduced.inputs), [*self._written, *reduced.equations]
+        timeless = [e for e in equations if len(ca.symvar(e.residual)) == len(e.scalars)]
+        usable = [e for e in timeless if not any(x.is_held or x in given for x in e.scalars)]
+        sweep = Sweep(usable, lambda x: not x.is_parameter)
+        ranks = {x: rank for x in reduced.flat.variables if (rank := reduced.start_rank(x))}
+        for x in sorted(ranks, key=ranks.__getitem__):
+            if store.is_constant(start := reduced.start(x)[0]):
+                sweep.assume(x, ca.SX(start))
+        return sweep
+
+    @property
+    def _settled(self) -> dict[Scalar, ca.SX]:
+        return {x: value for x, value in self.explicit.items() if x.is_parameter}
+
+    def _solve_in_sorted_order(self, pairs: dict[Equation, Scalar], blocks: list[list[Equation]]) -> None:
+        """Take from `pairs` the blocks that the model's own equations solve outright, when they are read backwards.
+
+        So a gas that starts at a given p and T gets its mass and energy with no iteration.
+        """
+        reduced, store = self._reduced, self._store
+        followers = {
+            x: value
+            for x, value in reduced.definitions.items()
+            if x.is_parameter and any(y.is_solved for y in store.scalars_in(value))
+        }
+        known = [Equation(x.symbol, value, x.place, store) for x, value in (followers | self.explicit).items()]
+        is_open = {*pairs.values(), *self.explicit, *followers}
+        is_given = {*reduced.inputs, *reduced.states}
+
+        def is_unknown(x: Scalar) -> bool:
+            return x in is_open or not (x.is_parameter or x.is_held or x in is_given)
+
+        sweep = Sweep([*known, *self._written, *reduced.equations], is_unknown)
+        for block in blocks:
+            block = [equation for equation in block if equation in pairs]
+            if not all(pairs[equation] in sweep for equation in block):
+                continue
+            for x in map(pairs.pop, block):
+                value = self._now(reduced.expand(sweep.value(x), x.place))
+                is_recorded = x.is_parameter and not store.is_constant(value)
+                (self.recorded if is_recorded else self.explicit)[x] = value
+
+    def _now(self, value: ca.SX) -> ca.SX:
+        events = self._store.events
+        return substitute(value, {events.initial: ca.SX(1), events.in_event: ca.SX(1)}) if events else value
+
+    def _as_written(self) -> list[Equation]:
         reduced, flat = self._reduced, self._reduced.flat
         given = set(reduced.inputs)
-        found = list(flat.initial_equations)
+        found = [*flat.initial_equations, *reduced.invariants]
         events = self._store.events
         for scalar in flat.variables:
             if not scalar.flag("fixed") or scalar in given:
@@ -73,13 +142,13 @@ class Initial:
         for scalar in flat.parameters:
             if scalar.is_solved and (value := scalar.attribute("")) is not None:
                 found.append(Equation(scalar.symbol, value, scalar.component.place_of(""), self._store))
-        now: dict[Scalar, ca.SX] = {events.initial: ca.SX(1), events.in_event: ca.SX(1)} if events else {}
-        expanded = [
-            Equation(
-                *(substitute(reduced.expand(side, e.place), now) for side in (e.left, e.right)), e.place, self._store
-            )  # type: ignore[call-arg]
-            for e in found
-        ]
+        return found
+
+    def _expanded(self, written: list[Equation]) -> list[Equation]:
+        expanded = []
+        for equation in written:
+            left, right = (self._now(self._reduced.expand(x, equation.place)) for x in (equation.left, equation.right))
+            expanded.append(Equation(left, right, equation.place, self._store))
         # Aliases are often fixed twice over, at the same value.
         unique: dict[object, Equation] = {}
         for e in expanded:
@@ -89,10 +158,10 @@ class Initial:
 
     def _reach(self, equation: Equation) -> list[Scalar]:
         """The states and unknown parameters that an equation depends on, through loops too."""
-        found = list(equation.scalars)
+        found, seen = list(equation.scalars), set(equation.scalars)
         for scalar in found:  # which grows as it goes
-            for residual in self._in_loop.get(scalar, []):
-                found += [x for x in self._store.scalars_in(residual) if x not in found]
+            found += (new := [x for x in self._in_loop.get(scalar, []) if x not in seen])
+            seen.update(new)
         moving = [x for x in found if not x.is_held and (x.is_solved or not x.is_parameter)]
         # A pre-value keeps its start, unless the equation is plainly about it.
         about = self._store.scalars_in(equation.left) if moving else found

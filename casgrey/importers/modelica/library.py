@@ -5,6 +5,8 @@ import re
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from pathlib import Path
+from urllib.parse import unquote
+from urllib.request import url2pathname
 
 from casgrey.errors import ModelError
 from casgrey.importers.modelica import standard
@@ -30,6 +32,7 @@ class Library:
         self._found: dict[str, Class | None] = {}
         self.within, self.definitions = _read(path)
         home = path.resolve().parent if path.is_dir() else path.parent.resolve()
+        self._beside = path.resolve() if path.is_dir() else home
         folders = [home, *home.parents]
         # Each enclosing package is the folder of its name, or, where the file has been moved, is looked for.
         at_home = all(_name(folder) == name for folder, name in zip(folders, reversed(self.within), strict=False))
@@ -72,10 +75,28 @@ class Library:
     def rewritten(self, name: str) -> s.Definition | None:
         return standard.rewritten(name)
 
+    def resource(self, name: str) -> Path:
+        """The file that a model means by a path or a `modelica://Package/path`. It need not exist."""
+        scheme, _, rest = name.partition("://")
+        if scheme.lower() == "file":
+            return Path(url2pathname(rest))
+        if scheme.lower() != "modelica":
+            beside, as_given = self._beside / name, Path(name)
+            return as_given.absolute() if not os.path.exists(beside) and os.path.exists(as_given) else beside
+        package, _, path = unquote(rest).lstrip("/").partition("/")
+        head, *inner = package.split(".")
+        if (found := self.find(head)) is None:
+            raise ModelError(f"{name} lies in the library {head}, which is not found. Name it with --library.")
+        home = Path(found.definition.place.source.name).resolve()
+        folder = home if home.is_dir() else home.parent
+        for part in inner:
+            folder = folder / part if (folder / part).is_dir() else folder
+        return folder / path
+
     def advice(self, name: str) -> str:
         if name.partition(".")[0] == "Modelica" and "Modelica" not in self._stored | self._own:
             return (
-                "Only the units, constants and scalar functions of the standard library are built in. "
+                "Only the units, constants, scalar functions and tables of the standard library are built in. "
                 "Give the library's folder with --library, libraries= or MODELICAPATH."
             )
         return ""

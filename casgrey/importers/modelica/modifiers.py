@@ -10,8 +10,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+
 from casgrey.importers.modelica import syntax as s
 from casgrey.importers.modelica import values as v
+from casgrey.importers.modelica import work
 from casgrey.importers.modelica.source import Place
 
 if TYPE_CHECKING:
@@ -52,58 +55,157 @@ class Binding:
 
 
 @dataclass(frozen=True)
+class Declared:
+    """One declaration of an element: the original, or a redeclaration."""
+
+    element: s.Element
+    scope: Scope
+    own: Modifier  # what it carries itself
+    constraint: Modifier | None  # what its `constrainedby` clause carries, if it has one
+    inner: Modifier  # all that was done to the element further in, earlier redeclarations too
+
+    @classmethod
+    def of(cls, element: s.Element, scope: Scope, each: tuple[bool, ...] = ()) -> Declared:
+        own = NOTHING
+        if isinstance(element, s.Declaration):
+            children = from_arguments(element.arguments, scope, element.notes, each).children
+            binding = Binding(element.value, scope, each) if element.value else None
+            own = Modifier(element.place, binding, children, "final" in element.prefixes)
+        constraint = None if element.constraint is None else from_arguments(element.constraint, scope, each=each)
+        return cls(element, scope, own, constraint, NOTHING)
+
+
+@dataclass(frozen=True)
 class Modifier:
+    """Where it has a redeclaration, its `binding` and `children` are those from further out than that."""
+
     place: Place | None = None
     binding: Binding | None = None
     children: dict[str, Modifier] = field(default_factory=dict)
     final: bool = False
-    redeclared: tuple[s.Element, Scope] | None = None
+    redeclared: Declared | None = None
     note: bool = False  # written in a __casgrey annotation
-    outranked: bool = False  # a record's field, where the whole record is bound from further out
+    outranked: bool = False  # a record around this field is bound as a whole from further out
 
     def child(self, name: str) -> Modifier:
         """What applies to the element `name`, with its share of a binding of the whole record."""
         child = self.children.get(name, NOTHING)
         if self.binding and (child.outranked or not child.binding):
-            share = Modifier(self.place, self.binding.pick(name))
-            return merge(share, replace(child, final=False), name)
+            if child.final and child.binding:  # a record may be bound as a whole although one of its fields is final
+                return replace(child, outranked=False)
+            return replace(child, place=self.place, binding=self.binding.pick(name), outranked=False)
         return child
+
+    @property
+    def overrides_fields(self) -> bool:
+        """Whether some field of a record is modified from further out than the whole is bound."""
+        return any(
+            (child.binding and not child.outranked) or child.overrides_fields for child in self.children.values()
+        )
+
+    def elements(self, size: v.Shape) -> list[Modifier]:
+        """What applies to each element of an array of this size, in order."""
+        return [self.element(Position(index, size)) for index in np.ndindex(size)] if size else [self]
 
     def element(self, index: Position, depth: int = 0) -> Modifier:
         """What applies to one element of an array of components."""
+        if self is NOTHING:
+            return self
+        work.spend(1)
         binding = self.binding
         if binding and not (0 < depth <= len(binding.each) and binding.each[depth - 1]):
             binding = binding.pick(index)
         children = {name: child.element(index, depth + 1) for name, child in self.children.items()}
-        return replace(self, binding=binding, children=children)
+        redeclared = self.redeclared and replace(
+            self.redeclared,
+            own=self.redeclared.own.element(index, depth),
+            constraint=self.redeclared.constraint and self.redeclared.constraint.element(index, depth),
+            inner=self.redeclared.inner.element(index, depth),
+        )
+        return replace(self, binding=binding, children=children, redeclared=redeclared)
 
 
 NOTHING = Modifier()
 
 
-def merge(outer: Modifier, inner: Modifier, name: str = "") -> Modifier:
+def merge(outer: Modifier, inner: Modifier, name: str = "", across: bool = False) -> Modifier:
+    """Both, where `outer` wins. `across` a redeclaration, what was final in the old declaration may be given anew."""
     if inner is NOTHING or outer is NOTHING:
         return outer if inner is NOTHING else inner
+    work.spend(1)
     if inner.final and outer.binding and any(isinstance(key, str) for key in outer.binding.picks):
-        return inner  # a record may be bound as a whole although one of its fields is final
-    changes = outer.binding or outer.redeclared or any(not child.note for child in outer.children.values())
-    # A unit is only a label here, and other tools let a file give its own.
-    if inner.final and changes and outer.place and name not in ("unit", "quantity", "displayUnit"):
-        raise outer.place.error(f"'{name}' is final at {inner.place}, so it cannot be modified.")
-    children = {
-        key: replace(child, outranked=True) if outer.binding else child for key, child in inner.children.items()
-    }
+        if inner.binding:
+            return inner  # a record may be bound as a whole although one of its fields is final
+    elif inner.final and not across:
+        _refuse_changes(outer, inner, name)
+    if outer.redeclared:
+        further_in = merge(outer.redeclared.inner, inner, name, across=True)
+        return replace(outer, redeclared=replace(outer.redeclared, inner=further_in))
+    children = dict(_outranked(inner).children if outer.binding else inner.children)
     for key, child in outer.children.items():
-        children[key] = merge(child, children.get(key, NOTHING), key)
+        children[key] = merge(child, children.get(key, NOTHING), key, across)
     return Modifier(
         outer.place or inner.place,
         outer.binding or inner.binding,
         children,
         outer.final or inner.final,
-        outer.redeclared or inner.redeclared,
+        inner.redeclared,
         outer.note and inner.note,
         outer.outranked if outer.binding else inner.outranked,
     )
+
+
+def _refuse_changes(outer: Modifier, final: Modifier, name: str) -> None:
+    changes = outer.binding or outer.redeclared or any(not child.note for child in outer.children.values())
+    is_label = name in ("unit", "quantity", "displayUnit")  # other tools let a file give its own
+    if changes and outer.place and not is_label:
+        raise outer.place.error(f"'{name}' is final at {final.place}, so it cannot be modified.")
+
+
+def _outranked(modifier: Modifier) -> Modifier:
+    children = {name: _outranked(child) for name, child in modifier.children.items()}
+    return replace(modifier, children=children, outranked=True)
+
+
+class Resolved(NamedTuple):
+    """An element after all its redeclarations. The modifiers of `chain[0]` itself rank between `outer` and `inner`."""
+
+    chain: list[Declared]  # from the one that holds to the original
+    outer: Modifier
+    inner: Modifier
+
+
+def resolve(name: str, levels: Iterable[tuple[Modifier, Declared]]) -> Resolved:
+    """Sections 7.2.3 and 7.3.2, for redeclarations in modifiers and as elements alike.
+
+    `levels` has, for each class that declares the element, what applies from outside it and its declaration.
+    Ordinary modifiers and those of constraining clauses survive a redeclaration. Those of a replaced declaration do
+    not, except for the original where it has no constraining clause, as it then is its own constraint.
+    """
+    chain: list[Declared] = []
+    ordinary: list[Modifier] = []  # those just outside each of the chain
+    for modifier, declared in levels:
+        while modifier.redeclared:
+            chain.append(modifier.redeclared)
+            ordinary.append(replace(modifier, redeclared=None))
+            modifier = modifier.redeclared.inner
+        chain.append(declared)
+        ordinary.append(modifier)
+    original, inner = chain[-1], NOTHING
+    if len(chain) > 1 and original.constraint is None:
+        inner = _implied_constraint(original)
+    for k in reversed(range(len(chain))):
+        inner = merge(chain[k].constraint or NOTHING, inner, name, across=True)
+        if k:
+            inner = merge(ordinary[k], inner, name, across=True)
+    return Resolved(chain, ordinary[0], inner)
+
+
+def _implied_constraint(original: Declared) -> Modifier:
+    element = original.element
+    if isinstance(element, s.Definition) and element.short and isinstance(clause := element.elements[0], s.Extends):
+        return from_arguments(clause.arguments, original.scope, clause.notes)
+    return original.own
 
 
 def from_arguments(
@@ -115,16 +217,6 @@ def from_arguments(
     return Modifier(children=children) if children else NOTHING
 
 
-def from_element(element: s.Element, scope: Scope, each: tuple[bool, ...] = ()) -> Modifier:
-    """The modification that a declaration itself carries, over that of its `constrainedby` clause."""
-    constraint = from_arguments(element.constraint or (), scope, each=each)
-    if not isinstance(element, s.Declaration):
-        return constraint
-    children = from_arguments(element.arguments, scope, element.notes, each).children
-    binding = Binding(element.value, scope, each) if element.value else None
-    return merge(Modifier(element.place, binding, children, "final" in element.prefixes), constraint)
-
-
 def _children(
     arguments: Iterable[s.Argument], scope: Scope, around: tuple[bool, ...], note: bool
 ) -> dict[str, Modifier]:
@@ -132,8 +224,8 @@ def _children(
     for argument in arguments:
         each = ("each" in argument.prefixes, *around)
         if argument.redeclared:
-            own = from_element(argument.redeclared, scope, each)
-            child = replace(own, place=argument.place, redeclared=(argument.redeclared, scope))
+            redeclared = Declared.of(argument.redeclared, scope, each)
+            child = Modifier(argument.place, final=redeclared.own.final, redeclared=redeclared)
         else:
             binding = Binding(argument.value, scope, each) if argument.value else None
             nested = _children(argument.arguments, scope, each, note)

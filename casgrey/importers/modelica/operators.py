@@ -1,4 +1,4 @@
-"""Modelica's built-in functions of values. Those that need to see the model are in evaluation.py."""
+"""Modelica's built-in functions of values. Those that need to see the model are in calls.py."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,15 @@ import casadi as ca
 import numpy as np
 
 from casgrey.importers.modelica import values as v
+from casgrey.importers.modelica import work
 from casgrey.importers.modelica.values import Mismatch, Value
+
+
+def apply(function: Callable[..., Value], name: str, positional: list[Value], named: dict[str, Value]) -> Value:
+    try:
+        return function(*positional, **named)
+    except (TypeError, NotImplementedError):
+        raise Mismatch(f"{name} does not take these {len(positional) + len(named)} arguments.") from None
 
 
 def _each(known: Callable[..., Value], symbolic: Callable[..., Value] | None = None) -> Callable[..., Value]:
@@ -75,13 +83,19 @@ def _transpose(array: Value) -> Value:
     return (array if len(v.shape(array)) > 2 else _sized(array, None, None)).swapaxes(0, 1)
 
 
-def _text(value: Value, *_: Value, **__: Value) -> str:
-    return f"{value:g}" if isinstance(value, float) else str(value).lower() if isinstance(value, bool) else str(value)
+def _rem(x: Value, y: Value) -> Value:
+    """As the specification defines it. C's fmod is exact, and so differs where x/y is rounded to a whole number."""
+    return x - _div(x, y) * y
+
+
+def _div(x: Value, y: Value) -> Value:
+    return ca.sign(x / y) * ca.floor(ca.fabs(x / y))
 
 
 def _solve(A: Value, b: Value) -> Value:
     size = len(_sized(A, None, len(_sized(A, None, None))))
     right = _sized(v.promote(b, 2), size, None)
+    work.spend(size**2 * (size + right.shape[1]) / 2)
     a, c = (ca.sparsify(ca.blockcat([[ca.SX(x) for x in row] for row in m])) for m in (A, right))
     return v.pack(ca.densify(ca.solve(a, c)).T.nonzeros(), v.shape(b))
 
@@ -93,23 +107,21 @@ def _semi_linear(x: Value, positiveSlope: Value, negativeSlope: Value) -> Value:
     return v.elementwise(one, x, positiveSlope, negativeSlope)
 
 
-_ELEMENTARY = ["sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "exp", "log", "log10"]
+ELEMENTARY = ["sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "exp", "log", "log10"]
 FUNCTIONS: dict[str, Callable[..., Value]] = {
-    **{name: _each(getattr(math, name), getattr(ca, name)) for name in [*_ELEMENTARY, "sqrt", "floor", "ceil"]},
+    **{name: _each(getattr(math, name), getattr(ca, name)) for name in [*ELEMENTARY, "sqrt", "floor", "ceil"]},
     "abs": _each(abs, ca.fabs),
     "sign": _each(lambda x: (x > 0) - (x < 0), ca.sign),
     "integer": _each(math.floor, ca.floor),
     "Integer": _each(int, lambda x: x),
-    "String": _text,
-    "div": _each(lambda x, y: math.trunc(x / y), lambda x, y: ca.sign(x / y) * ca.floor(ca.fabs(x / y))),
+    "div": _each(lambda x, y: math.trunc(x / y), _div),
     "mod": _each(lambda x, y: x - math.floor(x / y) * y, lambda x, y: x - ca.floor(x / y) * y),
-    "rem": _each(lambda x, y: x - math.trunc(x / y) * y, ca.fmod),
+    "rem": _each(lambda x, y: x - math.trunc(x / y) * y, _rem),
     "min": _extreme(min, ca.fmin, math.inf),
     "max": _extreme(max, ca.fmax, -math.inf),
     "sum": lambda array: v.total(v.scalars(array)),
     "product": lambda array: reduce(v.multiply, v.scalars(array), 1),
     "pure": lambda value: value,
-    "homotopy": lambda actual, simplified: actual,
     "semiLinear": _semi_linear,
     "ndims": lambda array: len(v.shape(array)),
     "scalar": partial(_reshape, 0),
@@ -142,7 +154,7 @@ SIZES = {
 
 # Functions of the standard library that it leaves to C or LAPACK.
 REPLACEMENTS: dict[str, Callable[..., Value]] = {
-    **{f"Modelica.Math.{name}": FUNCTIONS[name] for name in _ELEMENTARY},
+    **{f"Modelica.Math.{name}": FUNCTIONS[name] for name in ELEMENTARY},
     **{f"Modelica.Math.{name}": _each(getattr(math, name), getattr(ca, name)) for name in ("asinh", "acosh")},
     "Modelica.Math.Matrices.solve": _solve,
     "Modelica.Math.Matrices.solve2": _solve,
@@ -153,6 +165,5 @@ REPLACEMENTS: dict[str, Callable[..., Value]] = {
 _CLOCKED = "belongs to clocked equations, which are not supported. Use `when sample(start, interval)` and pre()."
 REFUSED = {
     **dict.fromkeys(["Clock", "previous", "hold", "subSample", "superSample", "shiftSample", "interval"], _CLOCKED),
-    **dict.fromkeys(["inStream", "actualStream"], "belongs to stream connectors, which are not supported."),
     "spatialDistribution": "is not supported. Use delay() at a steady flow, or a chain of first-order lags.",
 }

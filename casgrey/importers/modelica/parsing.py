@@ -13,6 +13,7 @@ from lark import Lark, Transformer, UnexpectedToken
 
 from casgrey.errors import listing
 from casgrey.importers.modelica import syntax as s
+from casgrey.importers.modelica import texts, work
 from casgrey.importers.modelica.lexing import Word, tokens
 from casgrey.importers.modelica.source import Source, SourceError
 
@@ -30,6 +31,7 @@ def parse(source: Source) -> s.File:
         except UnexpectedToken as error:
             raise _syntax_error(word, previous, error.expected, keywords) from None
         previous = word
+        work.allow(work.STEPS_FOR_A_WORD)
     assert isinstance(result, s.File)
     return result
 
@@ -131,7 +133,8 @@ class _Builder(Transformer):
         prefixes, _, name, *literals, _ = children
         made = s.Definition(name.place, name=str(name), kind="type", prefixes=prefixes, is_enumeration=True)
         for number, (word, _) in enumerate(literals, 1):
-            integer, value = s.Reference(word.place, [s.Part(word.place, "Integer", [])]), s.Literal(word.place, number)
+            integer = s.Reference(word.place, [s.Part(word.place, "Integer", [])])
+            value = s.Literal(word.place, texts.Literal.named(number, str(word)))
             made.elements.append(
                 s.Declaration(word.place, name=str(word), prefixes=frozenset({"constant"}), type=integer, value=value)
             )
@@ -144,12 +147,12 @@ class _Builder(Transformer):
         return "protected", children[0]
 
     def external_section(self, children: list[Any]) -> Any:
-        (keyword, language, call, _), elements = children
-        return "public", [s.External(keyword.place, _text(language) if language else "C", call), *elements]
+        (keyword, _, call, _), elements = children
+        return "public", [s.External(keyword.place, *(call or (None, None))), *elements]
 
-    def foreign_call(self, children: list[Any]) -> s.Call:
-        *_, name, arguments = children
-        return self.call([self.name([None, name]), arguments])
+    def foreign_call(self, children: list[Any]) -> tuple[s.Reference | None, s.Call]:
+        result, name, arguments = children
+        return result, self.call([self.name([None, name]), arguments])
 
     def elements(self, children: list[Any]) -> list[Any]:
         return [element for group in children for element in (group if isinstance(group, list) else [group])]

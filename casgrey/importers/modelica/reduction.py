@@ -1,17 +1,18 @@
 """Flat equations to an index-1 system: states with their derivatives, explicit definitions, and the true loops."""
 
 import math
+from contextlib import suppress
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import casadi as ca
 
 from casgrey.errors import listing
-from casgrey.importers.modelica import linear
+from casgrey.importers.modelica import buses, linear
 from casgrey.importers.modelica.components import Scalar
 from casgrey.importers.modelica.equations import Equation, substitute
 from casgrey.importers.modelica.flattening import Flat
-from casgrey.importers.modelica.index import choose_states
+from casgrey.importers.modelica.index import Choice, Varying, choose_states
 from casgrey.importers.modelica.source import Place, SourceError
 from casgrey.importers.modelica.structure import Matching
 from casgrey.importers.modelica.tearing import refuse_hysteresis, tear
@@ -25,6 +26,8 @@ class Reduced:
     definitions: each dependent parameter and eliminated variable, in the independent parameters, the parameters that
         initial equations solve for, the inputs, the states, the algebraic variables and time.
     loops: the algebraic variables of each loop, and as many residuals.
+    equations: the flat ones, with the derivatives that the choice of states needs.
+    invariants: constraints among the states, which those equations keep once they hold at the start.
     differentiated: the variables whose derivatives the equations mention, whether or not they became states.
     """
 
@@ -77,6 +80,13 @@ class Reduced:
     def start_depth(self, scalar: Scalar) -> float:
         """How many components deep its start is set."""
         return next((depth for (of_type, depth, _), _ in self._starts(scalar) if not of_type), math.inf)
+
+    def start_rank(self, scalar: Scalar) -> tuple[bool, bool, int] | None:
+        """Low for a start that is to be trusted as a guess: that of a preferred state, or one that is set far out."""
+        if scalar.attribute("start") is None:
+            return None
+        (of_type, depth, _), _ = self._starts(scalar)[0]
+        return of_type, self._wish(scalar) < _PREFER, depth
 
     def _starts(self, scalar: Scalar) -> list[tuple[tuple[bool, int, bool], Value]]:
         ranked = []
@@ -164,7 +174,17 @@ class Reduced:
         ]
         if len(equations) + len(inputs) + len(handed) == len(flat.variables):
             inputs += handed
-        return inputs, equations
+        return inputs + self._undriven_signals(equations, inputs), equations
+
+    def _undriven_signals(self, equations: list[Equation], inputs: list[Scalar]) -> list[Scalar]:
+        """What the model takes from an expandable connector of its own, and nothing in it supplies."""
+        own = dict.fromkeys(x for x in self.flat.on_the_surface() if buses.is_on_a_bus(x) and x not in inputs)
+        if not own or len(equations) + len(inputs) >= len(self.flat.variables):
+            return []
+        unknowns = [*(x for x in self.flat.variables if x not in own and x not in inputs), *own]
+        matching = Matching({equation: [x.base for x in equation.scalars] for equation in equations}, unknowns)
+        solved = matching.preferring_first().solved_by
+        return [x for x in own if x not in solved]
 
     def _check_balance(self, equations: list[Equation], unknowns: list[Scalar]) -> None:
         matching = Matching({equation: [x.base for x in equation.scalars] for equation in equations}, unknowns)
@@ -202,13 +222,9 @@ class Reduced:
         musts = [x for x in unknowns if x not in self.differentiated and self._wish(x) > _ALWAYS]
         wishes = [x for x in unknowns if _PREFER <= self._wish(x) <= _ALWAYS]
         wishes = [x for x in wishes if not any(twin in self.differentiated for twin, _ in self._twins(x))]
-        try:
-            equations, others = self._choose(equations, unknowns, musts + wishes)
-        except SourceError:
-            if not wishes:
-                raise
-            equations, others = self._choose(equations, unknowns, musts)
-        self._solved_for = set(others) | set(self.states)
+        choice = self._best_choice(equations, unknowns, musts, wishes)
+        self.equations, self.states, others, self.invariants = choice
+        equations, self._solved_for = self.equations, set(others) | set(self.states)
         matching = Matching({equation: equation.scalars for equation in equations}, others)
         if surplus := matching.surplus():
             names = listing(x.name for x in matching.undetermined())
@@ -245,9 +261,17 @@ class Reduced:
             return _ALWAYS
         return self.store.known(scalar.attribute("stateSelect")) or _DEFAULT
 
-    def _choose(
-        self, equations: list[Equation], unknowns: list[Scalar], wishes: list[Scalar]
-    ) -> tuple[list[Equation], list[Scalar]]:
+    def _best_choice(
+        self, equations: list[Equation], unknowns: list[Scalar], musts: list[Scalar], wishes: list[Scalar]
+    ) -> Choice:
+        """Rigid constraints are the safest, so a wish is given up where that keeps them so."""
+        attempts = [(musts + wishes, True), (musts, True), (musts + wishes, False)] if wishes else [(musts, True)]
+        for wanted, rigid in attempts:
+            with suppress(SourceError, Varying):
+                return self._choose(equations, unknowns, wanted, rigid)
+        return self._choose(equations, unknowns, musts, rigid=False)
+
+    def _choose(self, equations: list[Equation], unknowns: list[Scalar], wishes: list[Scalar], rigid: bool) -> Choice:
         def preference(x: Scalar) -> Any:
             wish, declared = self._wish(x), not x.integral
             natural = x in self.differentiated or x in wishes
@@ -266,11 +290,11 @@ class Reduced:
             Equation(rate.symbol, x.derivative.symbol, x.place, self.store)
             for x, rate in zip(wishes, rates, strict=True)
         ]
-        equations, self.states, others = choose_states([*equations, *added], [*reversed(unknowns), *rates], preference)
+        choice = choose_states([*equations, *added], [*reversed(unknowns), *rates], preference, rigid)
         position = {scalar: k for k, scalar in enumerate(unknowns)}
-        self.states.sort(key=lambda x: position[x.base])
+        choice.states.sort(key=lambda x: position[x.base])
         given = set(self.inputs)
-        for equation in equations:
+        for equation in choice.equations:
             for x in equation.scalars:
                 if x.integral and x.base in given:
                     raise equation.place.error(
@@ -282,7 +306,7 @@ class Reduced:
                         )
                         + "Pass the input through a first-order lag, or make its derivative the input."
                     )
-        return equations, others
+        return choice
 
     def _solve(self, block: list[Equation], unknowns: list[Scalar]) -> None:
         if len(block) == 1 and (solution := block[0].solve(unknowns[0])) is not None:

@@ -11,11 +11,15 @@ from casgrey.errors import ModelError
 MOST_NESTING = 50
 MOST_ELEMENTS = 100_000
 MOST_VARIABLES = 50_000
-MOST_PASSES = 100_000
+
+BUILT_IN = "(built-in Modelica library)"  # in place of a file's name
 
 
 class SourceError(ModelError):
     """An error that already says where it is."""
+
+    place: "Place"
+    reason: str
 
 
 class Absent(SourceError):
@@ -23,7 +27,7 @@ class Absent(SourceError):
 
 
 class OutOfRange(SourceError):
-    """A subscript beyond its array."""
+    """A subscript beyond its array, or an argument beyond the domain of its function."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +63,9 @@ class Place(NamedTuple):
         before = text[text.rfind("\n", 0, self.offset) + 1 : self.offset].replace("\t", " ").lstrip()[-100:]
         after = text[self.offset : self.offset + 100].partition("\n")[0].rstrip()
         line = "".join(character if character.isprintable() else " " for character in before + after)
-        return kind(f"{self}: {message}\n    {line}\n    {' ' * len(before)}^")
+        made = kind(f"{self}: {message}\n    {line}\n    {' ' * len(before)}^")
+        made.place, made.reason = self, message
+        return made
 
     def clause(self) -> str:
         """The words from here to the next semicolon, on one line."""

@@ -1,5 +1,5 @@
 """The part of the Modelica Standard Library that works with no library installed: units, constants, scalar functions,
-signal connectors and (empty) icons. The constants are those of the SI of 2019 and of CODATA 2018."""
+signal connectors, tables and (empty) icons. The constants are those of the SI of 2019 and of CODATA 2018."""
 
 import math
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from pathlib import Path
 from casgrey.importers.modelica import syntax as s
 from casgrey.importers.modelica.operators import REPLACEMENTS
 from casgrey.importers.modelica.parsing import parse
-from casgrey.importers.modelica.source import Source
+from casgrey.importers.modelica.source import BUILT_IN, Source
 
 Reader = Callable[[], s.Definition]
 
@@ -57,10 +57,23 @@ partial block SO RealOutput y; end SO;
 partial block SISO RealInput u; RealOutput y; end SISO;
 partial block SI2SO RealInput u1, u2; RealOutput y; end SI2SO;
 """
+_TABLES = {
+    "Sources": ("TimeTable", "CombiTimeTable"),
+    "Tables": ("CombiTable1D", "CombiTable1Ds", "CombiTable1Dv", "CombiTable2D", "CombiTable2Ds", "CombiTable2Dv"),
+    "Tables.Internal": ("getTable1DValue", "getTable1DValueNoDer", "getTable1DValueNoDer2"),
+    "Types": ("ExternalCombiTable1D",),
+}
+_TABLE_TYPES = ("Smoothness", "Extrapolation", "TimeEvents")
+_SAME_AS = {
+    "CombiTable1D": "CombiTable1Dv",
+    "CombiTable2D": "CombiTable2Ds",
+    "getTable1DValueNoDer": "getTable1DValue",
+    "getTable1DValueNoDer2": "getTable1DValue",
+}
 
 
 def _read(text: str) -> s.Definition:
-    return parse(Source("(built-in Modelica library)", f"{text};")).classes[0]
+    return parse(Source(BUILT_IN, f"{text};")).classes[0]
 
 
 def _package(name: str, text: str = "", stored: dict[str, Reader] | None = None) -> Reader:
@@ -108,38 +121,47 @@ def _modelica() -> s.Definition:
     blocks = {
         "Interfaces": _package("Interfaces", _BLOCKS),
         "Icons": _package("Icons", "partial block Block end Block;"),
+        "Sources": _package("Sources", stored={name: partial(_block, name) for name in _TABLES["Sources"]}),
+        "Tables": _package("Tables", stored={name: partial(_block, name) for name in _TABLES["Tables"]}),
+        "Types": _package("Types", " ".join(f"type {name} = .'blocks'.{name};" for name in _TABLE_TYPES)),
     }
-    contents = {
+    contents: dict[str, Reader] = {
         "Units": _package("Units", stored=units),
         "SIunits": _package("SIunits", stored=si | {"Conversions": old_conversions}),
         "Constants": _package("Constants", _CONSTANTS),
         "Math": _package("Math", stored=functions),
         "Icons": _package("Icons", stored=icons),
         "Blocks": _package("Blocks", stored=blocks),
+        "Utilities": partial(_block, "Utilities"),
     }
     return _package("Modelica", stored=contents)()
 
 
 @cache
 def _blocks() -> dict[str, s.Definition]:
-    return {each.name: each for each in parse(Source.read(Path(__file__).with_name("blocks.mo"))).classes}
+    text = Path(__file__).with_name("blocks.mo").read_text(encoding="utf-8")
+    return {each.name: each for each in parse(Source(BUILT_IN, text)).classes}
 
 
-_SAME_AS = {"CombiTable1D": "CombiTable1Dv"} | {
-    f"getTable1DValue{end}": "getTable1DValue" for end in ("NoDer", "NoDer2")
-}
+def _block(name: str) -> s.Definition:
+    return _blocks()[_SAME_AS.get(name, name)]
 
 
 def rewritten(name: str) -> s.Definition | None:
     """The class of blocks.mo that takes the place of the one with this full name."""
-    package, _, block = name.rpartition(".")
-    if package not in [f"Modelica.Blocks.{part}" for part in ("Sources", "Tables", "Tables.Internal", "Types")]:
-        return None
-    return _blocks().get(_SAME_AS.get(block, block))
+    package, _, block = name.removeprefix("Modelica.Blocks.").rpartition(".")
+    return _block(block) if name.startswith("Modelica.Blocks.") and block in _TABLES.get(package, ()) else None
 
 
+_SERVICES: dict[str, Reader] = {
+    "Machine": _package("Machine", _CONSTANTS),
+    "ExternalReferences": lambda: _read(
+        "package ExternalReferences function loadResource input String uri; output String fileReference; "
+        "external fileReference = ModelicaInternal_fullPathName(uri); end loadResource; end ExternalReferences"
+    ),
+}
 PACKAGES: dict[str, Reader] = {
     "'blocks'": lambda: _blocks()["'blocks'"],
     "Modelica": _modelica,
-    "ModelicaServices": _package("ModelicaServices", stored={"Machine": _package("Machine", _CONSTANTS)}),
+    "ModelicaServices": _package("ModelicaServices", stored=_SERVICES),
 }

@@ -4,32 +4,38 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 
 from casgrey.errors import listing
 from casgrey.importers.modelica import syntax as s
 from casgrey.importers.modelica import values as v
+from casgrey.importers.modelica import work
 from casgrey.importers.modelica.classes import Instance, Member, Scope
 from casgrey.importers.modelica.components import Component, Scalar
 from casgrey.importers.modelica.events import Delayed, Events, NeedsEvents
-from casgrey.importers.modelica.modifiers import NOTHING, Binding
-from casgrey.importers.modelica.source import MOST_PASSES, MOST_VARIABLES, Place
+from casgrey.importers.modelica.modifiers import NOTHING, Binding, from_arguments
+from casgrey.importers.modelica.source import MOST_VARIABLES, Place
 from casgrey.importers.modelica.values import Value
+from casgrey.model.graph import column
 
 if TYPE_CHECKING:
+    from casgrey.importers.modelica.connections import Connections
     from casgrey.importers.modelica.evaluation import Evaluator
 
 
 class Store:
     """What one reading of a model has made so far."""
 
-    def __init__(self, evaluator: Callable[[Store, Scope], Evaluator]) -> None:
+    def __init__(self, evaluator: Callable[[Store, Scope], Evaluator], root: Instance) -> None:
+        self.root = root
         self.time = ca.SX.sym("time")
         self.requirements: list[tuple[ca.SX, str]] = []
         self.points: dict[int, tuple[ca.SX, ca.SX, ca.SX]] = {}  # Optimica's x(t): symbol, expression and time
-        self.connections: dict[Instance | Scalar, int] = {}  # how many connect clauses name each connector
+        self.connections: Connections | None = None  # once they are all made
+        self.auxiliaries: list[Scalar] = []
+        self.files: dict[tuple[Any, ...], Any] = {}  # what the model has read
         self.missing_inners: dict[str, Component] = {}
         self.events: Events | None = None
         self.calls = 0  # how deep the function calls are nested just now
@@ -38,7 +44,8 @@ class Store:
         self._scalars: dict[int, Scalar] = {}
         self._bound: dict[tuple[s.Node, Scope], Value] = {}
         self._working: dict[object, str] = {}
-        self._elements = self.passes = 0
+        self._known: dict[int, tuple[ca.SX, float | None]] = {}  # an expression's address is its own while it lives
+        self._elements = 0
 
     def evaluator(self, scope: Scope) -> Evaluator:
         return self._evaluator(self, scope)
@@ -48,21 +55,43 @@ class Store:
             raise NeedsEvents
         return self.events
 
+    def connected(self) -> Connections:
+        if self.connections is None:
+            raise v.Mismatch(
+                "This depends on the connections, so it cannot decide a size, a component or a connection."
+            )
+        return self.connections
+
     def component(self, member: Member) -> Component:
         """The component that a reference to `member` means: for an `outer` one, the matching `inner`."""
-        name, owner = member.declaration.name, member.owner.parent
-        if "outer" not in member.prefixes or owner is None:
+        name, root = member.declaration.name, member.owner
+        if "outer" not in member.prefixes:
             return self.own_component(member)
-        while owner:
-            found = owner.find(name)
-            if isinstance(found, Member) and "inner" in found.prefixes:
-                return self.own_component(found)
-            root, owner = owner, owner.parent
+        if isinstance(found := member.owner.inner(name), Member):
+            return self.own_component(found)
+        if root.parent is None:
+            return self.own_component(member)
+        while root.parent:
+            root = root.parent
         if name not in self.missing_inners:  # the specification supplies one with its default values
             made = Member(member.declaration, member.scope, root, NOTHING, frozenset(), member.dimensions, None)
             made.prefixes = member.prefixes - {"outer"}
             self.missing_inners[name] = self.own_component(made)
         return self.missing_inners[name]
+
+    def auxiliary(self, purpose: str, scope: Scope, place: Place, is_parameter: bool = False) -> Scalar:
+        """A Real unknown that the model does not declare. As a parameter, an initial equation determines it."""
+        name = f"{purpose}#{len(self.auxiliaries) + 1}"
+        declaration = s.Declaration(place, name=name, type=s.Reference(place, [s.Part(place, "Real", [])]))
+        arguments = [s.Argument(place, "fixed", value=s.Literal(place, False))] if is_parameter else []
+        prefixes = frozenset({"protected", "parameter"} if is_parameter else {"protected"})
+        member = Member(declaration, scope, self.root, from_arguments(arguments, scope), prefixes, [], None)
+        self.auxiliaries.append(self.own_component(member).elements)
+        return self.auxiliaries[-1]
+
+    def parts(self, instance: Instance) -> dict[str, Component]:
+        """Its components that are present."""
+        return {part.short_name: part for part in map(self.component, instance.members()) if part.present}
 
     def own_component(self, member: Member) -> Component:
         if member not in self._components:
@@ -83,28 +112,40 @@ class Store:
         return symbol
 
     def scalars_in(self, value: Value) -> list[Scalar]:
-        symbols = (
-            []
-            if not v.is_symbolic(value)
-            else [value]
-            if value.is_scalar(True) and value.is_leaf()
-            else ca.symvar(value)
-        )
+        if not v.is_symbolic(value):
+            return []
+        symbols = [value] if value.is_scalar(True) and value.is_leaf() else ca.symvar(value)
+        work.spend(len(symbols) / 2)
         return [scalar for symbol in symbols if (scalar := self._scalars.get(symbol.element_hash()))]
 
     def known(self, value: Value) -> Value:
         """A scalar's value with the parameters as the file has them, or None where it varies."""
         if not v.is_symbolic(value):
             return value
-        symbols, scalars = ca.symvar(value), self.scalars_in(value)
-        if len(scalars) < len(symbols) or not all(scalar.is_parameter for scalar in scalars):
+        if value.is_constant():
+            return float(value)
+        if value.is_symbolic():
+            scalar = self._scalars.get(value.element_hash())
+            return scalar.number if scalar and scalar.is_parameter else None
+        if (key := value.element_hash()) not in self._known:
+            self._known[key] = value, self._evaluated(value)
+        return self._known[key][1]
+
+    def _evaluated(self, value: ca.SX) -> float | None:
+        work.spend(5 + ca.n_nodes(value) / work.GRAPH_NODES_IN_A_STEP)
+        symbols = ca.symvar(value)
+        scalars = [self._scalars.get(symbol.element_hash()) for symbol in symbols]
+        if not all(scalar and scalar.is_parameter for scalar in scalars):
             return None
-        numbers = [scalar.number for scalar in scalars]
-        return (
-            None
-            if None in numbers
-            else float(ca.Function("known", [ca.vcat([ca.SX(0, 1), *symbols])], [value])(numbers))
-        )
+        numbers = [scalar.number for scalar in scalars if scalar]
+        if None in numbers:
+            return None
+        return float(ca.Function("known", [column(symbols)], [value])(numbers))
+
+    def is_constant(self, value: Value) -> bool:
+        """Whether it depends on nothing but parameters, solved ones too."""
+        symbols = ca.symvar(value) if v.is_symbolic(value) else []
+        return all((x := self._scalars.get(symbol.element_hash())) and x.is_parameter for symbol in symbols)
 
     def settle(self, value: Value, place: Place) -> Value:
         """The value of a scalar that shapes the model. Parameters may then change only as far as it stays the same."""
@@ -136,17 +177,16 @@ class Store:
 
     def count(self, elements: int, place: Place) -> None:
         self._elements += elements
+        work.allow(elements * work.STEPS_FOR_A_VARIABLE)
         if self._elements > MOST_VARIABLES:
             raise place.error(
                 f"The model has more than {MOST_VARIABLES:,} variables and components, which is the limit."
             )
 
-    def spend(self, passes: int, place: Place) -> None:
-        self.passes += passes
-        if self.passes > MOST_PASSES:
-            raise place.error(
-                f"Loops and function calls unroll to more than {MOST_PASSES:,} passes, which is the limit."
-            )
+    @property
+    def at_work(self) -> str:
+        """The name of the innermost element of a component that is being worked out."""
+        return next((name for name in reversed(self._working.values()) if "." in name), "")
 
     @contextmanager
     def working_on(self, key: object, name: str, place: Place) -> Iterator[None]:

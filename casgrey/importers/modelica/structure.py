@@ -1,8 +1,8 @@
 """Which equation determines which unknown, and in what order: matching and sorting on the incidence graph."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import pairwise
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import casadi as ca
 
@@ -54,6 +54,24 @@ class Matching(Generic[E, U]):
             last = next(x for x in reversed(best.unknowns) if x in spare)
             best = Matching(self.uses, [x for x in best.unknowns if x is not last])
         return best
+
+
+def independent_parts(uses: Mapping[E, Iterable[U]], unknowns: Sequence[U]) -> list[tuple[list[E], list[U]]]:
+    """The groups of equations that share no unknown, each with its unknowns in their given order."""
+    position = {unknown: j for j, unknown in enumerate(unknowns)}
+    neighbours: dict[Any, list[Any]] = {unknown: [] for unknown in unknowns}
+    for equation, used in uses.items():
+        neighbours[equation] = [x for x in used if x in position]
+        for x in neighbours[equation]:
+            neighbours[x].append(equation)
+    parts, seen = [], set()
+    for equation in (equation for equation in uses if equation not in seen):
+        part: list[Any] = _closure([equation], neighbours)
+        seen.update(part)
+        parts.append(
+            ([x for x in part if x in uses], sorted((x for x in part if x in position), key=position.__getitem__))
+        )
+    return parts
 
 
 def _closure(found: list[U], neighbours: Mapping[U, list[U]]) -> list[U]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 
 from casgrey.importers.modelica.source import Place
@@ -123,6 +123,10 @@ class If(Node):
     branches: list[tuple[Node, list[Node]]]
     otherwise: list[Node]
 
+    @property
+    def bodies(self) -> list[list[Node]]:
+        return [*(body for _, body in self.branches), self.otherwise]
+
 
 @dataclass(eq=False)
 class For(Node):
@@ -198,7 +202,9 @@ class Import(Node):
 
 @dataclass(eq=False)
 class External(Node):
-    language: str
+    """`external result = call(...)`. Without a call, the function's own name and inputs are meant."""
+
+    result: Reference | None
     call: Call | None
 
 
@@ -216,6 +222,18 @@ class Definition(Element):
     is_enumeration: bool = False  # whose literals are its elements: the Integer constants 1, 2 and so on
     arguments: list[Argument] = field(default_factory=list)  # Optimica's objective, finalTime and so on
     external: External | None = None
+
+
+def walk(node: object) -> Generator[Node, None, None]:
+    """The node, or those in a list, and all that lie within."""
+    waiting = [node]
+    while waiting:
+        item = waiting.pop()
+        if isinstance(item, Node):
+            yield item
+            waiting += reversed([value for key, value in vars(item).items() if key != "place"])
+        elif isinstance(item, list | tuple | dict):
+            waiting += reversed(item.values() if isinstance(item, dict) else item)
 
 
 @dataclass(eq=False)

@@ -1,7 +1,7 @@
 """What an expression evaluates to, and the arithmetic on it.
 
 A scalar is a Python bool, int, float or str where it is known, else a 1-by-1 SX. An array is a NumPy array of such
-objects, and a record is a dict. Mistakes are raised as Mismatch, to which the evaluator adds the place.
+objects, and a record is a Record. Mistakes are raised as Mismatch, to which the evaluator adds the place.
 """
 
 import math
@@ -15,14 +15,33 @@ import casadi as ca
 import numpy as np
 
 from casgrey.errors import suggestion
-from casgrey.importers.modelica.source import MOST_ELEMENTS, Place
+from casgrey.importers.modelica import texts, work
+from casgrey.importers.modelica.source import MOST_ELEMENTS, OutOfRange, Place, SourceError
 
 Value = Any
 Shape = tuple[int, ...]
 
+_COPIES_IN_A_STEP = 50  # elements that NumPy copies in a step of work
+
 
 class Mismatch(Exception):
     """Values that do not go together, or lie outside what an operation takes."""
+
+    kind: type[SourceError] = SourceError  # what it becomes once it has a place
+
+
+class NoValue(Mismatch):
+    """Such as the logarithm of zero."""
+
+    kind = OutOfRange
+
+
+class Record(dict[str, Value]):
+    """The fields of a record, and the class that it is `of`."""
+
+    def __init__(self, of: Any, fields: dict[str, Value]) -> None:
+        super().__init__(fields)
+        self.of = of
 
 
 def shape(value: Value) -> Shape:
@@ -43,13 +62,17 @@ def check_size(size: Shape) -> Shape:
 
 def pack(items: Iterable[Value], size: Shape) -> Value:
     """Scalars in row-major order as an array, or for the size () as the scalar."""
-    # np.array would try to look inside each SX.
-    array = np.fromiter(items, dtype=object, count=math.prod(check_size(size))).reshape(size)
+    count = math.prod(check_size(size))
+    work.spend(count)
+    array = np.fromiter(items, dtype=object, count=count).reshape(size)  # np.array would look inside each SX
     return array if size else array[()]
 
 
 def scalars(value: Value) -> Iterator[Value]:
-    return iter(value.flat) if isinstance(value, np.ndarray) else iter([value])
+    if not isinstance(value, np.ndarray):
+        return iter([value])
+    work.spend(value.size)
+    return iter(value.flat)
 
 
 def stack(items: Sequence[Value], size: Shape | None = None) -> Value:
@@ -109,7 +132,7 @@ def scalar_function(known: Callable[..., Value], symbolic: Callable[..., Value] 
         try:
             result = known(*values)
         except (ArithmeticError, ValueError) as error:
-            raise Mismatch(f"This has no value for {', '.join(f'{x:g}' for x in values)}: {error}.") from None
+            raise NoValue(f"This has no value for {', '.join(f'{x:g}' for x in values)}: {error}.") from None
         return float(result) if isinstance(result, int) and abs(result) > 2**53 else result
 
     return apply
@@ -127,10 +150,11 @@ def select(condition: Value, yes: Value, no: Value) -> Value:
         raise Mismatch(f"One branch gives {describe(shape(yes))}, and another {describe(shape(no))}.")
     if isinstance(yes, np.ndarray):
         return elementwise(lambda a, b: select(condition, a, b), yes, no)
-    if isinstance(yes, dict) and isinstance(no, dict):
-        return {name: select(condition, yes[name], no.get(name)) for name in yes}
+    work.spend(1)
+    if isinstance(yes, Record) and isinstance(no, Record):
+        return Record(yes.of, {name: select(condition, yes[name], no.get(name)) for name in yes})
     if isinstance(yes, str) and isinstance(no, str):
-        return yes if yes == no else f"{yes} or {no}"  # text can only end up in a message
+        return texts.chosen(condition, yes, no)
     a, b = (x if is_symbolic(x) else ca.SX(float(x)) for x in map(numeric, (yes, no)))
     return yes if ca.is_equal(a, b) else ca.if_else(condition, a, b)
 
@@ -138,8 +162,8 @@ def select(condition: Value, yes: Value, no: Value) -> Value:
 def _blank(like: Value) -> Value:
     if isinstance(like, np.ndarray):
         return elementwise(_blank, like)
-    if isinstance(like, dict):
-        return {name: _blank(item) for name, item in like.items()}
+    if isinstance(like, Record):
+        return Record(like.of, {name: _blank(item) for name, item in like.items()})
     return 0 if isinstance(like, int | float | ca.SX) else like
 
 
@@ -155,13 +179,14 @@ def either(a: Value, b: Value) -> Value:
     return True if a else b
 
 
-def _on_text(function: Callable[..., Value]) -> Callable[..., Value]:
-    on_numbers = scalar_function(function)
-    return lambda a, b: function(a, b) if isinstance(a, str) and isinstance(b, str) else on_numbers(a, b)
+def _on_text(function: Callable[..., Value], on_text: Callable[..., Value] | None = None) -> Callable[..., Value]:
+    on_numbers, on_text = scalar_function(function), on_text or function
+    return lambda a, b: on_text(a, b) if isinstance(a, str) and isinstance(b, str) else on_numbers(a, b)
 
 
 negate = scalar_function(operator.not_, ca.logic_not)
-add, subtract, multiply = _on_text(operator.add), scalar_function(operator.sub), scalar_function(operator.mul)
+add = _on_text(operator.add, texts.joined)
+subtract, multiply = scalar_function(operator.sub), scalar_function(operator.mul)
 _divide, _power = scalar_function(operator.truediv), scalar_function(math.pow, operator.pow)
 _ELEMENTWISE = {"+": add, "-": subtract, "*": multiply, "/": _divide, "^": _power, "and": both, "or": either}
 _RELATIONS = {
@@ -179,9 +204,9 @@ def binary(sign: str, a: Value, b: Value) -> Value:
     if sign in _RELATIONS:
         return _RELATIONS[sign](a, b)
     if sign == "*" and shape(a) and shape(b):
-        return _product(a, b)
+        return product(a, b)
     if sign == "^" and len(shape(a)) == 2 and isinstance(b, int) and 0 <= b <= 100:
-        return reduce(_product, [a] * b, identity(len(a)))
+        return reduce(product, [a] * b, identity(len(a)))
     if (sign in "+-" and shape(a) != shape(b)) or (sign in "/^" and shape(b)) or (sign == "^" and shape(a)):
         raise Mismatch(
             f"'{sign}' cannot join {describe(shape(a))} and {describe(shape(b))}. "
@@ -199,17 +224,19 @@ def identity(size: int) -> Value:
     return pack((int(i == j) for i in range(size) for j in range(size)), (size, size))
 
 
-def _product(a: np.ndarray, b: np.ndarray) -> Value:
+def product(
+    a: np.ndarray, b: np.ndarray, times: Callable[..., Value] = multiply, sum_of: Callable[..., Value] = total
+) -> Value:
     if a.ndim > 2 or b.ndim > 2 or a.shape[-1] != b.shape[0]:
         raise Mismatch(f"Arrays of the sizes {list(a.shape)} and {list(b.shape)} cannot be multiplied.")
-    if a.size * math.prod(b.shape[1:]) > 10 * MOST_ELEMENTS:
-        raise Mismatch(f"This product is beyond the limit of {10 * MOST_ELEMENTS:,} terms.")
+    work.spend(2 * a.size * math.prod(b.shape[1:]))
     rows, columns = list(a) if a.ndim == 2 else [a], list(b.T) if b.ndim == 2 else [b]
-    items = (total(map(multiply, row, column)) for row in rows for column in columns)
+    items = (sum_of(map(times, row, column)) for row in rows for column in columns)
     return pack(items, a.shape[:-1] + b.shape[1:])
 
 
 def concatenate(axis: int, arrays: Sequence[Value]) -> Value:
+    work.spend(sum(math.prod(shape(array)) for array in arrays) / _COPIES_IN_A_STEP)
     try:
         joined = np.concatenate(arrays, axis)
     except (ValueError, IndexError, TypeError):
@@ -232,9 +259,18 @@ def take(array: Value, indices: Sequence[Value]) -> Value:
             array = options[0]
             for k, option in enumerate(options[1:], 1):
                 array = select(index == k, option, array)
+        elif isinstance(index, list):
+            check_size((*array.shape[:axis], len(index), *array.shape[axis + 1 :]))
+            array = array.take(np.array(index, dtype=int), axis)
+            work.spend(array.size / _COPIES_IN_A_STEP)
         else:
-            array = array.take(np.array(index, dtype=int) if isinstance(index, list) else index, axis)
+            array = array[(*[slice(None)] * axis, index)]
     return array
+
+
+def copy(array: np.ndarray) -> np.ndarray:
+    work.spend(array.size / _COPIES_IN_A_STEP)
+    return array.copy()
 
 
 def field(value: Value, name: str) -> Value:
@@ -253,4 +289,4 @@ def located(place: Place) -> Iterator[None]:
     try:
         yield
     except Mismatch as error:
-        raise place.error(str(error)) from None
+        raise place.error(str(error), error.kind) from None
