@@ -13,6 +13,7 @@ __version__ = "0.2.0"
 if TYPE_CHECKING:
     # What editors and type checkers see. tests/test_interface.py holds it to the list below.
     from casgrey.control.driver import optimize as optimize
+    from casgrey.control.linearization import Linearization as Linearization
     from casgrey.control.result import Plan as Plan
     from casgrey.data.reading import read_data as read_data
     from casgrey.data.table import Data as Data
@@ -71,6 +72,7 @@ else:
         "simulate": "dynamics.simulation",
         "load_fit": "storage.fit",
         "Validation": "validation.diagnosis",
+        "Linearization": "control.linearization",
         "Selection": "studies.selection",
         "stepwise": "studies.selection",
         "Bootstrap": "studies.bootstrap",

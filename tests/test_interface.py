@@ -12,7 +12,7 @@ import casgrey as cg
 REFERENCE = (Path(__file__).parents[1] / "docs" / "reference.md").read_text(encoding="utf-8")
 LABELS = {"self", "unit", "description", "nominal"}  # the class's docstring describes these once
 # Users get these from functions, and never call their constructors.
-RESULTS = {"Fit", "FitWarning", "Validation", "Plan"}
+RESULTS = {"Fit", "FitWarning", "Validation", "Linearization", "Plan"}
 RESULTS |= {"Selection", "Bootstrap", "Profile", "Comparison", "MonteCarlo", "Structures", "Batch"}
 
 

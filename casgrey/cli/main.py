@@ -14,6 +14,7 @@ from importlib import import_module
 from casgrey import __version__
 from casgrey.errors import CasgreyError
 from casgrey.importers.petab.loading import is_petab
+from casgrey.report.advice import on_command_line, worded
 
 # Only the chosen command's module is imported, so that --help answers at once.
 COMMANDS = {
@@ -21,6 +22,10 @@ COMMANDS = {
     "check": "list a model's parts, and what stands in the way of a fit",
     "data": "show how a file of measurements is read",
     "simulate": "run a model on given inputs, with or without noise",
+    "predict": "forecast from a saved fit, with bands",
+    "validate": "test a saved fit's residuals, on its own data or on new data",
+    "linearize": "give a fit's matrices, poles, time constants and gains",
+    "profile": "find an interval from the likelihood of a parameter or a derived quantity",
     "stepwise": "release parameters one by one, by likelihood-ratio tests",
     "bootstrap": "find intervals by refitting simulated data",
     "compare": "fit by several methods, side by side",
@@ -38,6 +43,7 @@ def _take_data_from(problem: str, command: argparse.ArgumentParser, arguments: l
             action.required, action.default = False, [problem]
 
 
+@on_command_line()
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit with 0, with 1 for a result that did not converge, or with 2 for bad input."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
@@ -59,7 +65,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                     _take_data_from(arguments[1], command, arguments)
         args = parser.parse_args(arguments or ["--help"])
         with warnings.catch_warnings(), _logging(getattr(args, "log", None)):
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            warnings.showwarning = lambda message, *_, **__: print(f"warning: {worded(message)}", file=sys.stderr)
             status = module.run(args)
         sys.stdout.flush()
     except BrokenPipeError:
@@ -67,7 +73,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
     except (CasgreyError, OSError) as error:
         place = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
-        print(f"error: {place}", file=sys.stderr)
+        print(f"error: {worded(place)}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)

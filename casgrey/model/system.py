@@ -18,6 +18,7 @@ from casgrey.model.state_table import Kind, StateTable, each
 
 if TYPE_CHECKING:
     from casgrey.model.model import Model
+    from casgrey.model.simulator import Simulator
 
 T = TypeVar("T")
 
@@ -33,6 +34,8 @@ class System:
     then with all that only `events` change. `labels` names all of x. Likewise u goes on after the `inputs`, with the
     `channels`. `lags` are the dead times.
     """
+
+    simulator: "Simulator | None" = None  # outside code that stands in for the equations: see `external`
 
     def __init__(self, model: "Model", outputs: tuple[str, ...], censored: tuple[str, ...] = ()) -> None:
         _check(model)
@@ -83,6 +86,11 @@ class System:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restored, (self.model, self.outputs, self.censored, self.schedule is not None)
+
+    def require_equations(self, who: str, remedy: str) -> None:
+        """Refuse a model that can only be run, as an FMU can."""
+        if self.simulator is not None:
+            raise ModelError(f"{who} needs the model's equations, but {self.simulator.label} can only be run. {remedy}")
 
     def reduce(self, expression: ca.SX) -> ca.SX:
         """An expression in the model's symbols as one in x, u, t and p alone, with the white noises at zero."""
@@ -137,6 +145,16 @@ class System:
     def data_inputs(self) -> list[str]:
         """The model's own inputs. They come first, before the `marks` that say how the outputs were read."""
         return list(self.model._inputs)
+
+    @property
+    def whole(self) -> "System":
+        """The form that has all the model's variables. Only a large one with a `simulator` leaves any out."""
+        return self
+
+    @property
+    def essential(self) -> slice | list[int]:
+        """The entries of x that are finite wherever the model has a solution."""
+        return slice(None)
 
     @property
     def is_hybrid(self) -> bool:
