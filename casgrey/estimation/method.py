@@ -39,6 +39,7 @@ class Traits:
         events: whether it can stop at an event and reset the states. If not, it gets the system's `scheduled` form.
         distributions: those of the readings that it takes.
         censoring, replicates: whether it takes readings that are limits, and several at one time.
+        linear: whether it takes only models that are linear in the states, with constant matrices.
     """
 
     likelihood: bool
@@ -49,6 +50,7 @@ class Traits:
     distributions: tuple[str, ...] = ("normal",)
     censoring: bool = False
     replicates: bool = False
+    linear: bool = False
 
     @property
     def cost_is_squares(self) -> bool:
@@ -106,6 +108,10 @@ class Method(ABC):
     def _extra_parameters(self, system: System) -> Sequence[Parameter]:
         """Parameters of the method's own, which are estimated and listed after the model's."""
         return ()
+
+    def _for_states(self, before: list[str], sources: list[str | None]) -> "Method":
+        """These settings for a model with other states. Each of those was one of the states `before`, or is new."""
+        return self
 
     def _concentrated(self, system: System) -> int:
         """How many parameters it estimates in closed form, without listing them. AIC and BIC count them."""

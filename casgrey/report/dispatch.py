@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from casgrey.control.linearization import Linearization
 from casgrey.control.result import Plan
 from casgrey.estimation.result import Fit
 from casgrey.report.view import View
@@ -10,11 +11,14 @@ from casgrey.report.views import (
     bootstrap,
     comparison,
     fit,
+    improvement,
+    linearization,
     monte_carlo,
     plan,
     profile,
     selection,
     structures,
+    suggestions,
     validation,
 )
 from casgrey.studies.batch import Batch
@@ -24,12 +28,15 @@ from casgrey.studies.monte_carlo import MonteCarlo
 from casgrey.studies.profile import Profile
 from casgrey.studies.selection import Selection
 from casgrey.studies.structures import Structures
+from casgrey.studies.suggestions.improvement import Improvement
+from casgrey.studies.suggestions.result import Suggestions
 from casgrey.validation.diagnosis import Validation
 
 _VIEWS: dict[type, View] = {
     Fit: fit.VIEW,
     Validation: validation.VIEW,
     Plan: plan.VIEW,
+    Linearization: linearization.VIEW,
     Selection: selection.VIEW,
     Bootstrap: bootstrap.VIEW,
     Profile: profile.VIEW,
@@ -37,6 +44,8 @@ _VIEWS: dict[type, View] = {
     Structures: structures.VIEW,
     MonteCarlo: monte_carlo.VIEW,
     Batch: batch.VIEW,
+    Suggestions: suggestions.VIEW,
+    Improvement: improvement.VIEW,
 }
 
 

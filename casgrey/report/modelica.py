@@ -1,4 +1,4 @@
-"""The fitted values as a Modelica model that extends the original."""
+"""A fit as a Modelica model: one that extends the original with the fitted values, or else a flat class."""
 
 import re
 import warnings
@@ -13,11 +13,12 @@ from casgrey import files
 from casgrey.errors import CasgreyError, ModelError, listing
 from casgrey.estimation.record import record_of
 from casgrey.report.views.fit import summary, verdict
+from casgrey.storage.modelica import body
 
 if TYPE_CHECKING:
     from casgrey.estimation.result import Fit
 
-NOT_MODELICA = "Only a model that was read from Modelica can be extended in a .mo file. Save as .json or .csv instead."
+NOT_MODELICA = "Save a model that was written in Python with fit.save."
 _MARK = "// Fitted by casgrey."
 _IDENTIFIER = r"[A-Za-z_]\w*|'(?:[^'\\]|\\.)*'"
 _PART = re.compile(rf"({_IDENTIFIER})(?:\[([\d,]+)\])?(?:\.|$)")
@@ -33,10 +34,34 @@ def check_replaceable(path: Path) -> None:
 
 
 def write(fit: "Fit", path: Path) -> None:
-    if fit.model._origin is None:
-        raise ModelError(NOT_MODELICA)
     check_replaceable(path)
-    files.write_atomically(path, source(fit, _class_name(path.stem, fit.model._origin)))
+    origin = fit.model._origin
+    if origin is None:
+        files.write_atomically(path, _flat(fit, _class_name(path.stem, f".{fit.model.name}")))
+    else:
+        files.write_atomically(path, source(fit, _class_name(path.stem, origin)))
+
+
+def _flat(fit: "Fit", name: str) -> str:
+    """For a model that was written in Python, or whose equations have been changed since it was read."""
+    table, solution = record_of(fit).setup.parameters, record_of(fit).solution
+    own = [i for i in table.slots[0] if table.names[i] in fit.values.index]
+    values = {table.bases[i]: solution.values[i] for i in own}
+    try:
+        lines = body(fit.model, values, (table.bases[i] for i in own if solution.free[i]))
+    except ModelError as error:
+        raise ModelError(
+            f"{fit.model.name} cannot be written out in Modelica. {error} Save as .json, which keeps any model."
+        ) from None
+    return "\n".join([f"model {name}", *_remarks(fit, []), *lines, f"end {name};", ""])
+
+
+def _remarks(fit: "Fit", more: list[str]) -> list[str]:
+    experiments = record_of(fit).setup.parameters.experiments
+    comments = [f"{summary(fit)[0]}.", verdict(fit), *(warning.message for warning in fit.warnings)]
+    if len(experiments) > 1:
+        comments.append(f"Values that differ between experiments are those of '{experiments[0]}'.")
+    return [f"  {_MARK}", *(f"  // {line}" for comment in [*comments, *more] for line in comment.splitlines())]
 
 
 def _class_name(stem: str, origin: str) -> str:
@@ -68,17 +93,14 @@ def source(fit: "Fit", name: str) -> str:
             "sets it, or it shares an array with elements that are no parameters. Its value is in a comment.",
             stacklevel=5,
         )
-    comments = [f"{summary(fit)[0]}.", verdict(fit), *(warning.message for warning in fit.warnings)]
-    if len(table.experiments) > 1:
-        comments.append(f"Values that differ between experiments are those of '{table.experiments[0]}'.")
+    comments = []
     if rest := [i for i in np.flatnonzero(changed) if i not in own or table.bases[i] in left]:
         comments += ["Not set below:", *(f"  {table.names[i]} = {float(values[i])!r}" for i in rest)]
     kind = "model" if model._goal is None else "optimization"
     clause = f"  extends {model._origin}{_nested(modifiers, '    ')}"
     if notes:
         clause += f"\n    annotation(__casgrey{_nested(notes, '      ')})"
-    remarks = [f"  // {line}" for comment in comments for line in comment.splitlines()]
-    return "\n".join([f"{kind} {name}", f"  {_MARK}", *remarks, f"{clause};", f"end {name};", ""])
+    return "\n".join([f"{kind} {name}", *_remarks(fit, comments), f"{clause};", f"end {name};", ""])
 
 
 def _trees(

@@ -12,6 +12,7 @@ _HOMES = {
     "comparison": "comparison",
     "Monte Carlo study": "monte_carlo",
     "batch": "batch",
+    "improvement": "suggestions.improvement",
 }
 
 

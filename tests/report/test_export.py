@@ -128,14 +128,12 @@ def test_a_start_that_no_modifier_can_set_is_said(folder):
         fit.save("Tuned.mo")
 
 
-def test_the_library_keeps_the_users_files(folder, lag):
+def test_the_library_keeps_the_users_files(folder):
     fit = cg.fit(cg.load_model("Tank.mo"), "log.csv")
     before = {path: path.read_bytes() for path in folder.iterdir()}
     for path, message in [("Tank.mo", "did not write"), ("log.csv", "made from"), ("fit.xlsx", "not saved as")]:
         with pytest.raises(cg.CasgreyError, match=message):
             fit.save(path)
-    with pytest.raises(cg.ModelError, match="read from Modelica"):
-        lag.save("Lag.mo")
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 

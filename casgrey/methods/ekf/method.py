@@ -1,7 +1,7 @@
 """Maximum likelihood by the extended Kalman filter, as in CTSM (Kristensen, Madsen and Jorgensen, 2004)."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -49,6 +49,13 @@ class FilterMethod(Method):
 
     def _likelihood_variant(self) -> str:
         return "" if self.huber is None else f"huber={self.huber:g}"
+
+    def _for_states(self, before: list[str], sources: list[str | None]) -> Method:
+        """A new state starts without uncertainty, unless one variance is given for all states."""
+        if sources == before or not isinstance(self.initial_covariance, tuple):
+            return self
+        chosen = np.array([[source == name for name in before] for source in sources], dtype=float)
+        return replace(self, initial_covariance=chosen @ self._covariance(before) @ chosen.T)
 
     def _covariance(self, states: list[str]) -> np.ndarray | None:
         if self.initial_covariance is None:

@@ -51,7 +51,10 @@ class PEM(Method):
     criterion: str = setting("logdet", "NAME", "logdet or squares")
 
     traits = Traits(
-        likelihood=True, process_noise=ProcessNoise.ABSORBED, ignored_roles=("diffusion", "variance", "noise")
+        likelihood=True,
+        process_noise=ProcessNoise.ABSORBED,
+        ignored_roles=("diffusion", "variance", "noise"),
+        linear=True,
     )
 
     def __post_init__(self) -> None:
