@@ -40,6 +40,7 @@ class Traits:
         distributions: those of the readings that it takes.
         censoring, replicates: whether it takes readings that are limits, and several at one time.
         linear: whether it takes only models that are linear in the states, with constant matrices.
+        needs_equations: false if it is enough to run the model, which is all that an FMU allows.
     """
 
     likelihood: bool
@@ -51,6 +52,7 @@ class Traits:
     censoring: bool = False
     replicates: bool = False
     linear: bool = False
+    needs_equations: bool = True
 
     @property
     def cost_is_squares(self) -> bool:

@@ -110,6 +110,7 @@ def checked(fit: Any, terms: Any, kinds: Any, risk: Any, workers: Any) -> Settin
     """The arguments that `suggest` and `improve` share."""
     if not isinstance(fit, Fit):
         raise CasgreyError(f"The search starts from the result of casgrey.fit, not from a {type(fit).__name__}.")
+    record_of(fit).setup.system.require_equations("The search for a missing term", "Fit the Modelica source instead.")
     if fit.loglik is None:
         raise ModelError(f"{type(fit.method).__name__} has no likelihood to test changes with. Fit by the EKF instead.")
     if not np.isfinite(fit.loglik):
