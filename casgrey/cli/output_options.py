@@ -45,8 +45,6 @@ def check(args: argparse.Namespace) -> None:
             from casgrey.report import modelica
 
             modelica.check_replaceable(files.as_path(out))
-            if str(model).lower().endswith(".py"):
-                raise CasgreyError(modelica.NOT_MODELICA)
 
 
 def aside() -> contextlib.AbstractContextManager:

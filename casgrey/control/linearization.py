@@ -221,6 +221,7 @@ class _Matrices:
 def linearize(fit: "Fit", at: Any, inputs: Any, outputs: Any, experiment: str | None) -> Linearization:
     """See `Fit.linearize`."""
     record = record_of(fit)
+    record.setup.system.require_equations("linearize", "Simulate a small step of the input instead.")
     names = record.setup.parameters.experiments
     k = names.index(_chosen(None if experiment is None else str(experiment), names, names, "experiment")[0])
     point = OperatingPoint(record, k, at)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 _ZERO_POLE = 1e-11  # of the fastest: a pole so slow is an integrator's, but for rounding
+_CANCELLED = 1e-10  # of its terms: a gain so small is zero, but for rounding
 _SETTLING = 6  # time constants, after which a step response is within 0.3 % of its end
 _POINTS, _MOST_POINTS, _IN_A_CYCLE = 400, 4000, 20
 
@@ -78,7 +79,9 @@ def gains(system: StateSpace) -> np.ndarray:
     """(outputs, inputs): the transfer function at zero frequency. Infinite where an integrator is in the path."""
     rates = np.abs(poles(system.A))
     if rates.all():
-        return frequency_response(system, np.zeros(1))[0].real
+        x = np.linalg.solve(-system.A, system.B)
+        found, terms = system.summed(system.C @ x + system.D), system.summed(abs(system.C) @ abs(x) + abs(system.D))
+        return np.where(np.abs(found) < _CANCELLED * terms, 0.0, found)
     # Far below the other poles, only a path through an integrator still grows as the frequency falls.
     low = 1e-5 * rates[rates > 0].min(initial=1.0 if not rates.any() else np.inf)
     first, second = (

@@ -36,10 +36,10 @@ _STILL_CHANGING = 0.1  # of its whole change: what a quantity without a limit ch
 _NEGLIGIBLE = 0.25  # of the half-width of its interval: a change that may come from the refits' tolerance
 _TOLERANCE = 1e-5  # in log L
 _ROUNDING = 1e-7  # relative
-# A diffusion's standard error over its estimate. Up to the first it counts as known. From the second on, a forecast
-# takes it at the upper end of its 68 % interval, which widens a band about as much as Student's t would.
-_SURE, _VAGUE = 0.1, 0.3
-_DIFFERENCE = 1e-5  # in z, for derivatives
+# A diffusion's standard error over its estimate. Up to the first it counts as known. At the second, a forecast takes it
+# one standard error higher, which widens a band about as much as Student's t would. The third is the most it is raised.
+_SURE, _VAGUE, _MOST_CAUTION = 0.1, 0.3, 1.5
+_DIFFERENCE, _NO_CHANGE = 1e-5, 1e-13  # for derivatives: the step in z, and a relative change that is only rounding
 
 # From all the parameters' values to an array of quantities.
 Quantities = Callable[[np.ndarray], np.ndarray]
@@ -65,7 +65,8 @@ class Region:
         self._surface = Objective(self._problem, optimum)
         self._unknown = np.zeros_like(optimum.free)
         self._unknown[optimum.free] = np.isnan(covariance.diagonal())
-        self._noise = problem.parameters.roles != "mean"
+        self._gains = problem.parameters.kinds == "gain"  # of a predictor, where they stand for the process noise
+        self._noise = (problem.parameters.roles != "mean") | self._gains
 
     # Which parameters are loose, and the covariance of the rest
 
@@ -195,7 +196,7 @@ class Region:
         for i, shift, refitted in self._columns():
             if not self._noise[i]:
                 axes.append([walker.along_error(i, side * self._reach * shift, refitted) for side in (-1, 1)])
-            elif (np.abs(shift) > _UNRELATED * np.sqrt(self._covariance.diagonal()))[~self._noise].any():
+            elif (np.abs(shift) > _UNRELATED * np.sqrt(self._covariance.diagonal()))[~self._noise | self._gains].any():
                 axes.append([walker.straight(side * self._reach * shift) for side in (-1, 1)])
         return [*axes, *self._loose_axes.values()]
 
@@ -212,7 +213,9 @@ class Region:
         doubtful = optimum.free & (table.roles == "diffusion") & (vagueness > _SURE)
         held, budget = np.zeros_like(doubtful), self._walker().budget
         for i in np.flatnonzero(doubtful).tolist():
-            walker = Walker(self._problem, optimum, min(vagueness[i] / _VAGUE, 1) ** 2 / doubtful.sum(), budget)
+            walker = Walker(
+                self._problem, optimum, min(vagueness[i] / _VAGUE, _MOST_CAUTION) ** 2 / doubtful.sum(), budget
+            )
             alone = np.arange(len(table)) == i
             outwards = -1.0 if optimum.values[i] < 0 and not table.logarithms[i] else 1.0
             end = walker.along_valley(i, outwards * alone[optimum.free], self._kept & ~held & ~alone)
@@ -260,7 +263,8 @@ class Region:
         for k, i in enumerate(np.flatnonzero(surface.free).tolist()):
             step = _DIFFERENCE * (np.arange(len(surface.z)) == k)
             above, below = surface.values(surface.z + step), surface.values(surface.z - step)
-            J[:, i] = (quantities(above) - quantities(below)) / (above[i] - below[i])
+            change = quantities(above) - quantities(below)
+            J[:, i] = np.where(np.abs(change) < _NO_CHANGE * np.abs(centre), 0, change) / (above[i] - below[i])
         unknown = np.isnan(self._covariance.diagonal())
         stderr = np.sqrt(np.sum(J @ np.nan_to_num(self._covariance) * J, axis=1).clip(0))
         undetermined, on_bound = (J[:, unknown] != 0).any(axis=1), (J[:, self._bounded] != 0).any(axis=1)

@@ -243,6 +243,7 @@ class Fit:
         steps: int | None = 1,
         outputs: Sequence[str] | str | None = None,
         experiments: Sequence[str] | str | None = None,
+        parameters: bool = True,
     ) -> "Figure":
         """A matplotlib figure of the readings against the model, with 95% bands, above the inputs.
 
@@ -250,10 +251,13 @@ class Fit:
         `kind`: "correlation" shows the correlations of the estimates instead.
         `data` and `steps`: as in `predict`.
         `outputs` and `experiments`: the names of those to show.
+        `parameters`: whether to add the band that includes their uncertainty, around that of the noise alone.
         """
         from casgrey.report.plots import plot
 
-        return plot(self, ax, kind=kind, data=data, steps=steps, outputs=outputs, experiments=experiments)
+        return plot(
+            self, ax, kind=kind, data=data, steps=steps, outputs=outputs, experiments=experiments, parameters=parameters
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to `path`, whose suffix says what to keep.

@@ -59,7 +59,8 @@ class Walker:
         in_z = shift[surface.free] / surface.derivative(surface.z)
         line, curve = values + shift, surface.values(surface.z + np.clip(in_z, -_FAR, _FAR))
         inside = bool(((line >= table.lower) & (line <= table.upper))[surface.free].all())
-        if not self.problem.stationary:  # its optimum is not that of the likelihood, which therefore cannot judge
+        # The likelihood cannot judge an optimum that is not its own, nor a gain that may rest on the edge of stability.
+        if not self.problem.stationary or (table.kinds == "gain").any():
             return End(line) if inside and np.abs(in_z).max() < _FIRST else End(curve)
         for guess in [line] * inside + [curve]:
             if abs((root := self._root(self.problem.branched(), guess)) - 1) < _ON_LEVEL:

@@ -24,6 +24,10 @@ class Table(NamedTuple):
     rows: list[Row]  # the first is the heading
 
 
+class Equations(NamedTuple):
+    lines: Sequence[str]
+
+
 class Section(NamedTuple):
     title: str
     blocks: Sequence[Any]

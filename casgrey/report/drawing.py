@@ -1,14 +1,18 @@
 """What all plots share: panels, colours, labels that stay text, and series thinned to what a screen can show."""
 
+import datetime
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from casgrey.data.labels import SECONDS
 from casgrey.data.table import Data
 from casgrey.errors import ModelError, suggestion
+from casgrey.estimation.region import Z95 as Z95
 from casgrey.report.blocks import time_unit
+from casgrey.validation.dates import has_dates
 
 if TYPE_CHECKING:  # printing a result must not wait for matplotlib to load
     from matplotlib.axes import Axes
@@ -16,7 +20,7 @@ if TYPE_CHECKING:  # printing a result must not wait for matplotlib to load
 
 # From the palette of Okabe and Ito, which the colour-blind can tell apart.
 MODEL, SECOND, ALERT, READING, FAINT = "#0072B2", "#E69F00", "#D55E00", "#222222", "#777777"
-Z95 = 1.959963984540054  # standard deviations to either side that hold 95 %
+_SHORTEST_DATED = 600  # seconds. A shorter record reads better in the time since its start.
 _COLUMNS, _ROWS = 1500, 300  # of the grid that long series are thinned to
 
 
@@ -66,6 +70,26 @@ def label(name: str, unit: str = "", most: int = 24) -> str:
 def time_label(data: Data) -> str:
     text = label("time", time_unit(data))
     return text if data.origin is None or data._doubtful else f"{text} since {data.origin:%Y-%m-%d %H:%M}"
+
+
+def time_axis(ax: "Axes", data: Data) -> Callable[[np.ndarray], np.ndarray]:
+    """Mark the x axis with dates if the data had them. Returns what takes model times to places on it."""
+    unit = SECONDS[data.time_unit]
+    if data.origin is None or not has_dates(data) or unit * np.ptp(data.frame.index) < _SHORTEST_DATED:
+        ax.set_xlabel(time_label(data))
+        return lambda times: times
+    from matplotlib import dates
+
+    zone, zero = data.origin.tz or datetime.UTC, dates.date2num(data.origin.to_pydatetime(warn=False))
+    ax.xaxis_date(zone)
+    ax.xaxis.set_major_locator(ticks := dates.AutoDateLocator(zone, minticks=3, maxticks=7))
+    names = dates.ConciseDateFormatter(ticks, zone)
+    # A day is marked with its month, so that the corner need only give the year.
+    names.formats[2] = names.zero_formats[2] = names.zero_formats[3] = "%d %b"
+    names.offset_formats[2:5] = "%Y", "%d %b %Y", "%d %b %Y"
+    ax.xaxis.set_major_formatter(names)
+    ax.set_xlabel("date" if data.origin.tz is None else label("date", str(zone), 36))
+    return lambda times: zero + times * (unit / 86400)
 
 
 def legend(ax: "Axes", title: str = "", columns: int = 2) -> None:

@@ -1,5 +1,6 @@
 """A fit's plots: the readings against the model, and the correlations of the estimates."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,8 @@ from casgrey.dynamics.experiment import Experiment
 from casgrey.errors import ModelError
 from casgrey.estimation.record import record_of
 from casgrey.report import drawing
-from casgrey.report.drawing import Z95, Panel, Sheet, label, literal, time_label
+from casgrey.report.curves import Curves, curves_of
+from casgrey.report.drawing import Z95, Panel, Sheet, label, literal
 
 if TYPE_CHECKING:
     from casgrey.estimation.result import Fit
@@ -29,78 +31,85 @@ def sheet(fit: "Fit", kind: str = "data", **options: Any) -> Sheet:
 
 
 def readings(
-    fit: "Fit", data: Any = None, steps: int | None = 1, outputs: Any = None, experiments: Any = None
+    fit: "Fit",
+    data: Any = None,
+    steps: int | None = 1,
+    outputs: Any = None,
+    experiments: Any = None,
+    parameters: bool = True,
 ) -> Sheet:
     from casgrey.validation.alignment import placed
 
-    system = record_of(fit).setup.system
-    runs = {
-        run.name: run
-        for run in (record_of(fit).setup.experiments if data is None else placed(record_of(fit).setup, data))
-    }
+    setup = record_of(fit).setup
+    system, runs = setup.system, {run.name: run for run in (setup.experiments if data is None else placed(setup, data))}
     outputs, cut_outputs = drawing.pick(outputs, fit.outputs, _MOST_OUTPUTS, "output")
     inputs, cut_inputs = drawing.pick(None, system.data_inputs, _MOST_INPUTS, "input")
     most = min(max(_MOST_PANELS // (len(outputs) + len(inputs)), 1), 12)
     shown, cut_runs = drawing.pick(experiments, list(runs), most, "experiment")
-    predicted, free = fit.predict(data, steps), None
-    if steps is not None:  # one step ahead flatters almost any model, so the free simulation stands beside it
-        try:
-            free = fit.predict(data, None)
-        except ModelError:
-            cut_runs += " Left to itself, the model has no solution, so there is no free simulation."
-    if free is not None and free[outputs].equals(predicted[outputs]):  # as without process noise
-        steps = free = None
-    horizon = {None: "simulation", 0: "filtered", 1: "one step ahead"}.get(steps, f"{steps} steps ahead")
+    curves, notes = curves_of(fit, data, steps, shown, parameters)
 
     def stack(run: Experiment) -> list[Panel]:
-        own, alone = (f if f is None or len(runs) == 1 else f.loc[run.name] for f in (predicted, free))
-
         def output(name: str, ax: Axes) -> None:
+            place = drawing.time_axis(ax, run.data)
             y, sides = (part[:, system.outputs.index(name)] for part in (run.y, run.sides()))
             for side, marker, words in (-1, "v", "below"), (1, "^", "above"):
                 if (limits := sides == side).any():
-                    ax.plot(run.times[limits], y[limits], marker, color=drawing.READING, mfc="none", ms=4, label=words)
-            _output(ax, run.times, np.where(sides, np.nan, y), own, alone, name, horizon)
-            ax.set(xlabel=time_label(run.data), ylabel=label(name, system.quantities[name].unit, 20))
+                    look: dict[str, Any] = {"color": drawing.READING, "mfc": "none", "ms": 4, "label": words}
+                    ax.plot(place(run.times[limits]), y[limits], marker, **look)
+            layer = 2.5 if len(y) < 4000 else 1.5
+            drawing.points(ax, place(run.times), np.where(sides, np.nan, y), label="readings", zorder=layer)
+            _output(ax, place, y, curves[run.name], name)
+            ax.set_ylabel(label(name, system.quantities[name].unit, 20))
             if name == outputs[0]:
                 drawing.legend(ax, run.name if len(runs) > 1 else "")
 
         def held(name: str, ax: Axes) -> None:
-            style = "steps-post" if run.data.hold == "zero" else "default"
-            drawing.line(ax, run.times, run.u[:, system.inputs.index(name)], color=drawing.FAINT, drawstyle=style)
-            ax.set(xlabel=time_label(run.data), ylabel=label(name, system.quantities[name].unit, 12))
+            j, times = system.inputs.index(name), drawing.time_axis(ax, run.data)(run.times)
+            if system.impulses[j]:
+                ax.vlines(times[run.u[:, j] != 0], 0, run.u[run.u[:, j] != 0, j], color=drawing.FAINT)
+            else:
+                style = "steps-post" if run.data.hold == "zero" else "default"
+                drawing.line(ax, times, run.u[:, j], color=drawing.FAINT, drawstyle=style)
+            ax.set_ylabel(label(name, system.quantities[name].unit, 12))
 
         height = 3.0 if len(outputs) == 1 else 2.0 if len(outputs) < 5 and len(shown) < 4 else 1.5
         return [Panel(partial(output, y), height) for y in outputs] + [Panel(partial(held, u), 1.0) for u in inputs]
 
-    note = " ".join(f"{cut_outputs} {cut_inputs} {cut_runs}".split())
+    note = " ".join(filter(None, [cut_outputs, cut_inputs, cut_runs, *notes]))
     return Sheet([stack(runs[name]) for name in shown], wide=True, note=note)
 
 
-def _output(
-    ax: Axes, t: np.ndarray, y: np.ndarray, predicted: pd.DataFrame, free: pd.DataFrame | None, name: str, horizon: str
-) -> None:
-    mean, reach = predicted[name].to_numpy(), Z95 * predicted[f"{name}.std"].to_numpy()
-    drawing.points(ax, t, y, label="readings", zorder=2.5 if len(t) < 4000 else 1.5)
-    drawing.line(ax, t, mean, label=horizon)
+def _output(ax: Axes, place: Callable[[np.ndarray], np.ndarray], y: np.ndarray, curves: Curves, name: str) -> None:
+    """The model's curves and bands, in a range that suits them and the readings `y`."""
+    t, mean = place(curves.predicted.index.to_numpy()), curves.predicted[name].to_numpy()
+    drawing.line(ax, t, mean, label=curves.horizon)
+    by_noise = _ends(curves.predicted, name)
+    if curves.free is not None:
+        times, free = place(curves.free.index.to_numpy()), curves.free[name].to_numpy()
+        drawing.line(ax, times, free, color=drawing.SECOND, label="free simulation", zorder=1.8)
+    drawing.band(ax, t, *by_noise, label="95 %: noise alone")
+
     # The band of an unknown initial state, or a simulation that runs away, would flatten all the rest.
     both = np.concatenate([y, mean])
-    lower, upper, usual = np.nanmin(both), np.nanmax(both), np.median(reach)
-    skewed = f"{name}.lower" in predicted
-    ends = (
-        (predicted[f"{name}.{end}"].to_numpy() for end in ("lower", "upper"))
-        if skewed
-        else (mean - reach, mean + reach)
-    )
-    drawing.band(ax, t, *ends, label="95 % band")
-    if free is not None:
-        drawing.line(ax, t, free[name].to_numpy(), color=drawing.SECOND, label="free simulation", zorder=1.8)
+    lower, upper = np.nanmin(both), np.nanmax(both)
+    room = 0.5 * (upper - lower) + np.median(np.ptp(by_noise, axis=0))
+    if curves.uncertain is not None:
+        # An open side must run off the plot, and not vanish.
+        ends = np.clip(_ends(curves.uncertain, name), lower - 100 * room, upper + 100 * room)
+        drawing.band(ax, t, *ends, alpha=0.1, label="95 %: noise and parameters")
+        room += min(np.median(np.ptp(ends, axis=0)), room)
     ax.ticklabel_format(axis="y", useOffset=False)
-    room = 0.5 * (upper - lower) + 2 * usual
     if 0 < room < np.inf:
         bottom, top = ax.get_ylim()
         if bottom < lower - room or top > upper + room:
             ax.set_ylim(max(ax.dataLim.y0 - 0.05 * room, lower - room), min(ax.dataLim.y1 + 0.05 * room, upper + room))
+
+
+def _ends(frame: pd.DataFrame, name: str) -> np.ndarray:
+    """(2, rows): those of the 95 % band."""
+    if f"{name}.lower" in frame:
+        return frame[[f"{name}.lower", f"{name}.upper"]].to_numpy().T
+    return frame[name].to_numpy() + np.outer([-Z95, Z95], frame[f"{name}.std"])
 
 
 def correlations(matrix: pd.DataFrame) -> Sheet:

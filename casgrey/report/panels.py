@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from casgrey.report import drawing
-from casgrey.report.drawing import MODEL, SECOND, Panel, Sheet, label, literal
+from casgrey.report.drawing import FAINT, MODEL, SECOND, Panel, Sheet, label, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,11 +37,26 @@ def value_axis(ax: "Axes", name: str, units: Mapping[str, str]) -> None:
     ax.ticklabel_format(axis="x", scilimits=(-3, 5))
 
 
-def ranges(ax: "Axes", middle: pd.Series, lower: Any, upper: Any, colours: Any = MODEL) -> None:
-    """A point with a bar for each row of `middle`."""
+def ranges(
+    ax: "Axes", middle: pd.Series, lower: Any, upper: Any, colours: Any = MODEL, why: Sequence[str] | None = None
+) -> None:
+    """A point with a bar for each row of `middle`. One without limits is a dotted line across, and no point."""
     rows, few = np.arange(len(middle)), len(middle) <= _MOST_NAMED
+    vague = (middle.notna() & ~np.isfinite(np.asarray(upper) - np.asarray(lower))).to_numpy()
     ax.hlines(rows, lower, upper, color=colours, linewidth=1.5 if few else 0.5, rasterized=len(rows) > 500)
-    ax.scatter(middle, rows, s=24 if few else 5, c=colours, linewidths=0, zorder=3, rasterized=len(rows) > 500)
+    ax.scatter(
+        middle.mask(vague), rows, s=24 if few else 5, c=colours, linewidths=0, zorder=3, rasterized=len(rows) > 500
+    )
+    across = ax.get_yaxis_transform()
+    if vague.any():
+        ax.hlines(rows[vague], 0, 1, transform=across, color=FAINT, linestyle=":", linewidth=1 if few else 0.4)
+    for row in rows[vague] if few else []:
+        words = "not determined" if why is None else why[row]
+        ax.text(
+            0.5, row, words, transform=across, ha="center", va="center", color=FAINT, size="small", backgroundcolor="w"
+        )
+    if (vague | middle.isna()).all():
+        ax.tick_params(axis="x", bottom=False, labelbottom=False)
     if few:
         drawing.name_rows(ax, list(middle.index))
     else:

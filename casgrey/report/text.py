@@ -70,7 +70,7 @@ def beside(value: float, scale: float) -> str:
 
 def with_error(estimate: float, stderr: float) -> str:
     value, error = rounded(estimate, stderr) if not math.isnan(estimate) else ("", "-")
-    return value if error == "-" else f"{value} ({error})"
+    return value if not value or stderr == 0 else f"{value} ({error})"
 
 
 def grouped(reasons: Iterable[tuple[str, str]]) -> list[str]:

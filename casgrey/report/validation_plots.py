@@ -8,19 +8,22 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.special import betaincinv, ndtri
 
-from casgrey.estimation.record import record_of
+from casgrey.errors import ModelError
 from casgrey.report import drawing
-from casgrey.report.blocks import time_unit
 from casgrey.report.drawing import Panel, Sheet, literal
 
 if TYPE_CHECKING:
     from casgrey.validation.diagnosis import Validation
 
-_MOST_OUTPUTS = 6
+_MOST_OUTPUTS, _MOST_PAIRS = 6, 12
 
 
-def sheet(validation: "Validation") -> Sheet:
+def sheet(validation: "Validation", kind: str = "residuals") -> Sheet:
     """Of many outputs, those that fail come first."""
+    if kind not in ("residuals", "inputs"):
+        raise ModelError(f"kind must be 'residuals' or 'inputs', not {kind!r}.")
+    if kind == "inputs":
+        return _against_inputs(validation)
     names, failed = list(validation.residuals), set(validation.tests["output"][~validation.tests["passed"]])
     note = ""
     if len(names) > _MOST_OUTPUTS:
@@ -31,12 +34,33 @@ def sheet(validation: "Validation") -> Sheet:
     return Sheet(stacks, note=note, columns=2 if len(names) == 1 else 4)
 
 
+def _against_inputs(validation: "Validation") -> Sheet:
+    """Of many pairs, those with the strongest correlation."""
+    table, note = validation.cross_correlation, ""
+    pairs = list(table)
+    if len(pairs) > _MOST_PAIRS:
+        note = f"The {_MOST_PAIRS} most correlated of {len(pairs)} pairs."
+        pairs = list(table.loc[0:].abs().max().nlargest(_MOST_PAIRS).index)
+    return Sheet([[Panel(partial(_cross_correlation, validation, *pair), 2.0)] for pair in pairs], note=note)
+
+
+def _cross_correlation(validation: "Validation", output: str, source: str, ax: Axes) -> None:
+    rho, limit = validation.cross_correlation[output, source], validation.autocorrelation_band[output]
+    colours = np.where(rho.index < 0, drawing.FAINT, np.where(rho.abs() > limit, drawing.ALERT, drawing.READING))
+    drawing.level_band(ax, limit)
+    ax.vlines(rho.index, 0, rho, color=colours, linewidth=1.6)
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, symmetric=True))
+    ax.set(
+        title=f"{literal(output, 14)}: residuals and {literal(source, 14)}", xlabel="lag [rows]", ylabel="correlation"
+    )
+
+
 def _residuals(validation: "Validation", name: str, ax: Axes) -> None:
     series, outliers = validation.residuals[name], validation.outliers
     outliers = outliers[outliers["output"] == name]
     if series.index.nlevels == 1:
-        x, far = series.index.to_numpy(), outliers["time"].to_numpy()
-        ax.set_xlabel(drawing.label("time", time_unit(record_of(validation._fit).setup.experiments[0].data)))
+        place = drawing.time_axis(ax, validation._data)
+        x, far = place(series.index.to_numpy()), place(outliers["time"].to_numpy())
     else:
         x = np.arange(len(series))
         far = series.index.get_indexer(list(zip(outliers["experiment"], outliers["time"], strict=True)))

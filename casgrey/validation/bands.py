@@ -8,6 +8,7 @@ import numpy as np
 
 from casgrey.errors import CasgreyError, ModelError
 from casgrey.estimation import guesses
+from casgrey.estimation.method import ProcessNoise
 from casgrey.estimation.predictor import Predictor
 from casgrey.estimation.problem import Problem
 from casgrey.estimation.record import record_of
@@ -37,13 +38,17 @@ def margins(fit: "Fit", found: list[Record], describe: Describe) -> np.ndarray:
             problem.adapt(values)
         return problem
 
-    def means(values: np.ndarray) -> np.ndarray:
+    def moments(values: np.ndarray) -> np.ndarray:
         problem = adapted(values)
-        return np.concatenate([follower.means(problem, values) for follower in followers])
+        return np.concatenate([follower(problem, values) for follower in followers], axis=1)
 
     at_centre = adapted(region.centre)
     followers = [_Follower(fit, one, describe, at_centre, region.centre) for one in found]
-    return np.hypot(region.margins(means), np.concatenate([one.own_margins() for one in followers], axis=1))
+    of_means, of_variances = np.stack(region.margins(moments), axis=1)
+    if fit.method.traits.process_noise is ProcessNoise.ABSORBED:
+        # Its gain stands for the process noise. Like a doubtful diffusion, that is taken one standard error higher.
+        of_means = np.hypot(of_means, Z95 * np.sqrt(of_variances[1] / Z95))
+    return np.hypot(of_means, np.concatenate([one.own_margins() for one in followers], axis=1))
 
 
 class _Follower:
@@ -59,9 +64,9 @@ class _Follower:
         self._as_fitted = describe(record, record.predictor)
         self._centre, self._at_centre = centre, self._moved(problem, centre)
 
-    def means(self, problem: Problem, values: np.ndarray) -> np.ndarray:
+    def __call__(self, problem: Problem, values: np.ndarray) -> np.ndarray:
         unmoved = np.array_equal(values[self._places], self._centre[self._places], equal_nan=True)
-        return (self._at_centre if unmoved else self._moved(problem, values))[0]
+        return self._at_centre if unmoved else self._moved(problem, values)
 
     def own_margins(self) -> np.ndarray:
         """Those due to the centre's further process noise, and to what was estimated from this record's readings."""

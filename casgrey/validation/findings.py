@@ -7,7 +7,9 @@ import pandas as pd
 
 from casgrey.errors import listing
 from casgrey.estimation.record import record_of
+from casgrey.validation.dates import stamp_text
 from casgrey.validation.noise_advice import suggested
+from casgrey.validation.residuals import Residuals
 
 if TYPE_CHECKING:
     from casgrey.estimation.result import Fit
@@ -17,9 +19,11 @@ _OWN_OFFSET, _OWN_OUTLIER = 0.3, 6
 
 
 def findings(
-    fit: "Fit", tests: pd.DataFrame, diffusion: pd.DataFrame | None, outliers: pd.DataFrame, diffuses: bool, new: bool
+    residuals: Residuals, tests: pd.DataFrame, diffusion: pd.DataFrame | None, outliers: pd.DataFrame
 ) -> list[str]:
     """Faults of the equations come first, as mending them changes the rest."""
+    fit, new, diffuses = residuals.fit, residuals.new, residuals.records[0].predictor.diffuses
+    outliers = _dated(residuals, outliers)
     failed = tests[~tests["passed"]].sort_values("p", kind="stable")
 
     def of(*names: str) -> pd.DataFrame:
@@ -38,6 +42,33 @@ def findings(
         spikes = [*_spikes(outliers)] if len(of("outliers")) and outliers["residual"].abs().max() > _OWN_OUTLIER else []
         noise = spikes or [f"The errors of {names} also differ from plain Gaussian noise, which may follow from that."]
     return [*structure, *levels, *noise, *([] if new else suggested(fit, tests))]
+
+
+def about_outliers(whole: Residuals, rest: Residuals, outliers: pd.DataFrame) -> str:
+    """Where they are, and what leaving them out does to the estimates."""
+    (sentence,), table = _spikes(_dated(whole, outliers)), record_of(whole.fit).setup.parameters
+    physical = table.named(record_of(whole.fit).solution.free & (table.roles == "mean") & (table.kinds != "gain"))
+    moves = ((rest.fit.params - whole.fit.params).abs() / whole.fit.stderr)[physical].dropna()
+    if whole.new or not len(moves):
+        return sentence
+    name = moves.idxmax()
+    return (
+        f"{sentence} Leaving out outliers moves {name} most, from {whole.fit.params[name]:.5g} to "
+        f"{rest.fit.params[name]:.5g}, which is {moves[name]:.1f} standard errors."
+    )
+
+
+def _dated(residuals: Residuals, outliers: pd.DataFrame) -> pd.DataFrame:
+    """With the column `when`: the time, and the stamp if the data has them."""
+    tables = {one.name: one.predictor.experiment.data for one in residuals.records}
+    names = outliers["experiment"] if "experiment" in outliers else list(tables) * len(outliers)
+    stamps = [stamp_text(tables[name], time) for name, time in zip(names, outliers["time"], strict=True)]
+    return outliers.assign(
+        when=[
+            f"t = {time:.10g}" + f" ({stamp})" * bool(stamp)
+            for time, stamp in zip(outliers["time"], stamps, strict=True)
+        ]
+    )
 
 
 def _equations(diffusion: pd.DataFrame | None) -> Iterator[str]:
@@ -117,7 +148,7 @@ def _spikes(outliers: pd.DataFrame) -> Iterator[str]:
         f"{len(outliers):,} readings are outliers, the worst" if len(outliers) > 1 else "One reading is an outlier:"
     )
     yield (
-        f"{subject} {worst['output']} at t = {worst['time']:.10g}{where}, {abs(worst['residual']):.3g} standard "
+        f"{subject} {worst['output']} at {worst['when']}{where}, {abs(worst['residual']):.3g} standard "
         "deviations out. If these are sensor faults, mark them as missing, or fit by EKF(huber=3)."
     )
 

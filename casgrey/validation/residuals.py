@@ -1,6 +1,7 @@
 """The one-step errors of a fit over its records, the tests on them, and the errors at longer horizons."""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -61,6 +62,11 @@ class Residuals:
                     self.y[:, i], sides[:, i], centres[:, i], spreads[:, i], rng
                 )
         self.errors[sides != 0] = np.nan
+
+    @property
+    def uncensored(self) -> np.ndarray:
+        """The readings (n, ny) that are no mere limits."""
+        return np.where(np.isnan(self.errors), np.nan, self.y)
 
     def series(self, i: int) -> np.ndarray:
         """Output i's residuals without the gaps, which being independent need no even spacing."""
@@ -193,6 +199,23 @@ class Residuals:
         for name, series in [*zip(s.states, self.x[seen].T, strict=False), ("time", self.t[seen])]:
             if np.ptp(series) > 1e-9 * np.abs(series).max():
                 yield name, series[:, None], series
+
+    def cross_correlation(self, outputs: list[int], most: int) -> pd.DataFrame:
+        """Of those outputs with each input that varies, at up to `most` rows either way within a record."""
+        s, n = self.system, len(self.y)
+        reach = max(min(most, int(np.bincount(self.owners).max()) // 4), 1)
+        lags, found = pd.Index(range(-reach, reach + 1), name="lag"), {}
+        # Zeros between the records keep a lag from reaching into the next.
+        places = np.arange(n) + reach * (self.owners + 1)
+        for i, j in product(outputs, np.flatnonzero(np.ptp(self.u[:, : len(s.data_inputs)], axis=0)).tolist()):
+            seen, (r, u) = ~np.isnan(self.tested[:, i]), np.zeros((2, places[-1] + 1 + reach))
+            r[places[seen]], u[places] = self.series(i) - self.series(i).mean(), self.u[:, j] - self.u[:, j].mean()
+            products = np.correlate(u, r[reach:-reach])[::-1]
+            found[s.outputs[i], s.data_inputs[j]] = products / (
+                np.linalg.norm(r) * self.u[:, j].std() * np.sqrt(seen.sum())
+            )
+        pairs = pd.MultiIndex.from_tuples(list(found), names=["output", "input"])
+        return pd.DataFrame(np.reshape(list(found.values()), (len(found), len(lags))).T, lags, pairs)
 
     def rmse(self) -> pd.DataFrame:
         """By the steps ahead, of which the last, infinity, is free simulation."""

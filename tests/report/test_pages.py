@@ -15,7 +15,7 @@ import simulated
 
 import casgrey as cg
 from casgrey.cli.main import main
-from casgrey.report import html, text
+from casgrey.report import advice, html, text
 
 BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
 # A window cannot be as narrow as a phone, but a frame can.
@@ -110,13 +110,16 @@ def studies(lag, path):
 )
 def test_the_page_of_a_study_says_what_its_printout_says(lag, tmp_path, kind):
     study = studies(lag, tmp_path / "study.jsonl")[kind]()
+    printout = repr(study)
     if (tmp_path / "study.jsonl").exists():
+        with advice.on_command_line():
+            printout = repr(study)
         assert main(["report", str(tmp_path / "study.jsonl")]) == 0
     else:
         study.save(tmp_path / "study.html")
     page = Page((tmp_path / "study.html").read_text(encoding="utf-8"))
     assert not plt.get_fignums()
-    printed = [word for word in repr(study).split() if word != "-"]
+    printed = [word for word in printout.split() if word != "-"]
     assert [word for word in " ".join(page.texts[1:]).split() if word != "-"][: len(printed)] == printed
     assert page.links and "b" not in page.tags
     assert study.plot().axes

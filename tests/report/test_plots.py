@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import simulated
+from matplotlib import dates
 
 import casgrey as cg
 from casgrey.report import drawing
@@ -89,3 +90,38 @@ def test_the_residual_plots_show_the_validation(lag):
     np.testing.assert_array_equal(residuals.lines[1].get_ydata(), validation.residuals.y.dropna())
     np.testing.assert_array_equal(periodogram.lines[0].get_ydata(), validation.periodogram.y)
     np.testing.assert_array_equal(quantiles.lines[0].get_ydata(), np.sort(validation.residuals.y.dropna()))
+
+
+def test_both_kinds_of_band_are_named(lag):
+    output = lag.plot().axes[0]
+    assert [band.get_label() for band in output.collections] == ["95 %: noise alone", "95 %: noise and parameters"]
+    edge, wide = output.collections[1].get_paths()[0].vertices, lag.predict(parameters=True).loc[17.5]
+    assert sorted(edge[edge[:, 0] == 17.5, 1]) == pytest.approx([wide["y.lower"], wide["y.upper"]])
+    assert len(lag.plot(parameters=False).axes[0].collections) == 1
+
+
+def test_sparse_readings_get_a_smooth_curve_on_their_own_dates():
+    m = cg.Model("decay")
+    x = m.state("x", 0, fixed=True)
+    m.der(x, m.impulse("dose") - m.parameter("k", 0.5, min=0) * x)
+    m.output("y", x, variance=1e-4)
+    days = np.array([0, 1, 2, 2, 5, 9.0])
+    stamps = pd.Timestamp("2024-03-29", tz="Europe/Copenhagen") + pd.to_timedelta(days, "D")
+    frame = pd.DataFrame({"time": stamps, "dose": 1.0 * (days == 0), "y": np.exp(-0.4 * days) * (days > 0)})
+    fit = cg.fit(m, cg.Data(frame, time_unit="d", repeated="keep"))
+    drawn = curves(fit.plot().axes[0])
+    np.testing.assert_allclose(drawn["readings"][:, 0], dates.date2num(stamps))
+    t, y = (drawn["simulation"] - [dates.date2num(stamps[0]), 0])[1:].T
+    assert np.diff(t).max() < 0.04
+    np.testing.assert_allclose(y, np.exp(-0.4 * t), rtol=1e-3)
+
+
+def test_a_value_that_is_not_determined_is_no_dot():
+    m = cg.Model()
+    m.output("y", m.parameter("a", 1) + m.parameter("b", 2) * m.input("u"), variance=0.01)
+    t = np.arange(9.0)
+    logs = {name: pd.DataFrame({"time": t, "u": u, "y": 1 + 3 * u}) for name, u in {"moved": t, "idle": 0 * t}.items()}
+    batch = cg.batch(m, logs)
+    dots = batch.plot().axes[1].collections[1].get_offsets()
+    assert np.ma.compress_rows(np.ma.masked_invalid(dots)).tolist() == [[pytest.approx(3), 0]]
+    assert "2 (-)" in repr(batch)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import signal, stats
 
 import casgrey as cg
 from casgrey.summary import plain
@@ -89,7 +89,51 @@ def test_a_fault_is_named(quiet, fault, test, words):
     assert not result.passed
     assert test in failures(result)
     assert words in " ".join(result.findings)
-    assert repr(result).startswith("FAILED")
+    assert repr(result).startswith("Good, apart from one outlier" if test == "outliers" else "FAILED")
+
+
+@pytest.mark.parametrize("method", ["ml", "ekf"])
+def test_outliers_neither_fail_a_good_model_nor_hide_a_bad_one(room, log, method):
+    model = room(0.2 * (method == "ekf"))
+    frame = log(model)
+    frame.loc[[30, 31, 150], "y"] += [9, 12, -10]
+    fit = cg.fit(model, frame, method)
+    result = fit.validate()
+    assert (result.passed, result.grade) == (False, "minor")
+    assert "FAILED" not in repr(result) and 'class="verdict doubt"' in result._repr_html_()
+    assert {30, 31, 150} <= set(result.outliers.time)
+    assert fit.refit(log(model, seed=1)).validate(frame).grade == "minor"
+    wrong = fit.refit(frame.assign(y=frame.y + 0.4 * np.sin(frame.time))).validate(diffusion=False)
+    assert wrong.grade == "failed"
+    assert "follow a pattern in time" in " ".join(wrong.findings)
+
+
+@pytest.mark.parametrize(("rho", "grade"), [(0.08, "minor"), (0.3, "failed")])
+def test_a_failure_is_graded_by_its_effect(quiet, room, log, rho, grade):
+    clean = log(room(0), 6000, noise=False)
+    result = (
+        quiet[0].refit(clean.assign(y=clean.y + signal.lfilter([1], [1, -rho], noise(6000)))).validate(diffusion=False)
+    )
+    assert "ljung_box" in failures(result)
+    assert result.grade == grade
+
+
+def test_the_cross_correlation_finds_a_missing_delay(quiet):
+    fit, clean = quiet
+    rough = clean.assign(P=np.random.default_rng(1).uniform(0, 4, 200))
+    y = cg.simulate(fit.model, rough).y.to_numpy() + noise() + 0.3 * (rough.P.shift(6).fillna(2) - 2)
+    result = fit.refit(rough.assign(y=y)).validate(diffusion=False)
+    found, r = result.cross_correlation["y", "P"], result.residuals.y.reset_index(drop=True)
+    assert found.idxmax() == 6
+    for lag in -3, 0, 6:
+        by_hand = (
+            ((r - r.mean()) * (rough.P - rough.P.mean()).shift(lag)).sum() / 200 / r.std(ddof=0) / rough.P.std(ddof=0)
+        )
+        assert found[lag] == pytest.approx(by_hand)
+    errors = y - result._fit.predict(steps=None).y.to_numpy()
+    assert result.fit_percent.y[np.inf] == pytest.approx(
+        100 * (1 - np.linalg.norm(errors) / np.linalg.norm(y - y.mean()))
+    )
 
 
 def test_new_data_that_the_fit_does_not_suit(quiet):

@@ -185,8 +185,10 @@ class SplineProblem(Marginal):
         condition = self._condition(solution)
         free, noise = solution.free, condition.intensities[solution.free]
         covariance = np.zeros((free.sum(), free.sum()))
+        inner = replace(solution, free=free & ~condition.intensities)
+        surface = Objective(self._inner, inner)  # its refits are compared by J, not by Laplace's approximation
         checked, covariance[np.ix_(~noise, ~noise)], warnings = uncertainty.assess(
-            self._inner, replace(solution, free=free & ~condition.intensities)
+            self._inner, replace(inner, objective=surface.value(surface.z))
         )
         if noise.any():
             covariance[np.ix_(noise, noise)], doubts = condition.assess(solution)

@@ -59,7 +59,8 @@ def sheet(study: Batch) -> Sheet:
 
     def draw(name: str, ax: "Axes") -> None:
         estimates, reach = study.params[name], Z95 * study.stderr[name]
-        ranges(ax, estimates, estimates - reach, estimates + reach, colours)
+        ranges(ax, estimates, estimates - reach, estimates + reach, colours, ["no standard error"] * len(colours))
+        estimates = estimates[reach.notna()]
         # One data set that says nothing must not flatten the others.
         room = np.ptp(estimates.dropna()) + 3 * reach.dropna().median() if reach.notna().any() else 0
         left, right = ax.get_xlim()
@@ -70,5 +71,9 @@ def sheet(study: Batch) -> Sheet:
     return panel_each(study.params.columns, draw, height_for(len(colours)))
 
 
-CAPTION = "Estimates", "The bars are linearised 95 % intervals. Orange marks a fit in doubt."
+CAPTION = (
+    "Estimates",
+    "The bars are linearised 95 % intervals. Orange marks a fit in doubt. "
+    "A dotted line stands for a value that is not determined, or is on a bound.",
+)
 VIEW = of_study("Batch of fits", verdict, tables, sheet, CAPTION)

@@ -8,6 +8,7 @@ import numpy as np
 from casgrey.errors import listing
 from casgrey.estimation import ratio
 from casgrey.estimation.record import record_of
+from casgrey.estimation.result import Fit
 from casgrey.report import drawing
 from casgrey.report.blocks import Verdict
 from casgrey.report.drawing import ALERT, MODEL, Panel, Sheet
@@ -57,13 +58,21 @@ def tables(result: Comparison) -> list[list[str]]:
     return [[heading, *lines[:split]], [scores, lines[0], *lines[split:]]]
 
 
+def _on_bounds(fit: Fit) -> set[str]:
+    return {name for warning in fit.warnings if warning.kind == "at_bound" for name in warning.parameters}
+
+
 def sheet(study: Comparison) -> Sheet:
     params, table, units = study.params, study.table.loc[list(study.fits)], units_of(*study.fits.values())
     intervals = {method: fit.intervals() for method, fit in study.fits.items()}
 
     def draw(name: str, ax: "Axes") -> None:
         lower, upper = np.array([ends.reindex([name]).iloc[0] for ends in intervals.values()]).T
-        ranges(ax, params.loc[name], lower, upper, np.where(table.converged, MODEL, ALERT))
+        why = [
+            f"on its bound, {fit.params[name]:g}" if name in _on_bounds(fit) else "not determined"
+            for fit in study.fits.values()
+        ]
+        ranges(ax, params.loc[name], lower, upper, np.where(table.converged, MODEL, ALERT), why)
         value_axis(ax, name, units)
 
     def errors(output: str, unit: str, ax: "Axes") -> None:

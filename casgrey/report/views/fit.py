@@ -3,7 +3,7 @@
 import math
 import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,9 +15,16 @@ from casgrey.report.blocks import Section, Verdict, of_lines, time_unit
 from casgrey.report.drawing import Sheet
 from casgrey.report.text import WIDTH, bullet, columns, count, probability, rounded
 from casgrey.report.view import View
+from casgrey.validation.dates import stamp_text
 
 if TYPE_CHECKING:
     from casgrey.estimation.result import Fit
+
+_MOST_DERIVED = 30
+_BANDS = (
+    "A band should hold 95 % of the readings. The darker one takes the estimates as exact, and the lighter one "
+    "includes their uncertainty. Both take the model to be right."
+)
 
 
 def printout(fit: "Fit") -> str:
@@ -89,19 +96,36 @@ def page(fit: "Fit") -> tuple[Section, list[Section]]:
     try:
         validation = fit.validate(diffusion=None if fit.converged else False)
         judgement = validation_view.verdict(validation)
-        tests = [*validation_view.plots(validation), *validation_view.tables(validation)]
+        scores = validation_view.percentages(validation)
+        tests = [Section("Residuals", [*validation_view.plots(validation), *validation_view.tables(validation)])]
+        tests += validation_view.against_inputs(validation)
     except CasgreyError as error:
-        judgement, tests = Verdict("The residuals could not be tested.", "doubt", [str(error)]), []
-    sections = [readings(fit), Section("Residuals", tests), *correlations(fit.correlation), *_background(fit)]
+        judgement, scores, tests = Verdict("The residuals could not be tested.", "doubt", [str(error)]), [], []
+    sections = [_derived(fit), readings(fit, scores), _equations(fit), *tests, *correlations(fit.correlation)]
+    sections += _background(fit)
     blocks = [first.blocks[0], judgement, *first.blocks[1:]]
     return Section(first.title, blocks), [section for section in sections if section.blocks]
 
 
-def readings(fit: "Fit") -> Section:
+def _derived(fit: "Fit") -> Section:
+    from casgrey.report.views import derived
+
+    table = fit.derived()
+    more = [f"The first {_MOST_DERIVED} of {len(table)}."] * (len(table) > _MOST_DERIVED)
+    return Section("Derived quantities", [*of_lines(derived.lines(fit, table.iloc[:_MOST_DERIVED])), *more])
+
+
+def _equations(fit: "Fit") -> Section:
+    from casgrey.report import equations
+
+    return Section("Equations", equations.blocks(record_of(fit).setup.system, fit.values))
+
+
+def readings(fit: "Fit", scores: Sequence[Any] = ()) -> Section:
     from casgrey.report import fit_plots
 
     try:
-        return Section("Data and model", [fit_plots.readings(fit)])
+        return Section("Data and model", [_BANDS, fit_plots.readings(fit), *scores])
     except CasgreyError as error:
         return Section("Data and model", [str(error)])
 
@@ -122,13 +146,14 @@ def _background(fit: "Fit") -> Iterator[Section]:
         if value or table.kinds[i] != "diffusion":
             rows.append([name, f"{value:.6g}", table.units[i], table.descriptions[i]])
     yield Section("Fixed parameters", of_lines(columns(rows, ("unit", "description"))))
-    rows = [["experiment", "file", "rows", "readings", "from", "to", "unit", "hold"]]
+    rows = [["experiment", "file", "rows", "readings", "from", "to", "unit", "dates", "hold"]]
     for run in record_of(fit).setup.experiments:
         counts = [f"{count:,}" for count in (len(run.times), np.count_nonzero(~np.isnan(run.y)))]
         span = [f"{t:.{max(6, math.ceil(math.log10(abs(t) + 1)))}g}" for t in run.times[[0, -1]]]
+        dates = " to ".join(filter(None, (stamp_text(run.data, t) for t in run.times[[0, -1]])))
         file = re.split(r"[/\\]", run.data._source.file or "")[-1]
-        rows.append([run.name, file, *counts, *span, time_unit(run.data), run.data.hold])
-    yield Section("Data", of_lines(columns(rows, ("file", "unit", "hold"))))
+        rows.append([run.name, file, *counts, *span, time_unit(run.data), dates, run.data.hold])
+    yield Section("Data", of_lines(columns(rows, ("file", "unit", "dates", "hold"))))
 
 
 def sheet(fit: "Fit", **options: Any) -> Sheet:

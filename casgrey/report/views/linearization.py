@@ -75,14 +75,14 @@ def _mode_lines(result: Linearization) -> list[str]:
 def _gain_lines(result: Linearization) -> list[str]:
     gains, errors, first = result.gains, result._errors, len(result.poles)
     cells = [
-        with_error(gain, stderr) + (f" ({remark})" if remark and math.isfinite(gain) else "")
+        f"{gain:g}" if math.isinf(gain) else f"{gain:.5g} ({remark})" if remark else with_error(gain, stderr)
         for gain, stderr, remark in zip(
             gains.to_numpy().flat, errors.stderr[first:], errors.remarks[first:], strict=True
         )
     ]
     table = pd.DataFrame(np.reshape(cells, gains.shape), gains.index, gains.columns).T
     delays = [
-        f"{name} acts after {number(time, '.5g')} {_unit(result)}".strip()
+        f"{name} has a dead time of {number(time, '.5g')} {_unit(result)}".strip()
         for name, time in result.dead_times.items()
         if time
     ]

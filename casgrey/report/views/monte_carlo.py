@@ -73,7 +73,10 @@ def sheet(study: MonteCarlo) -> Sheet:
         samples = pd.DataFrame(
             {method: frame.get(name, np.nan) for method, frame in study.samples.items()}, dtype=float
         )
-        ranges(ax, samples.mean(), samples.quantile(0.025), samples.quantile(0.975))
+        # What no fit determines stays near its start, which would pass for precision.
+        known = samples.loc[:, [name in errors and errors[name].notna().any() for errors in study._stderr.values()]]
+        lower, upper = (known.quantile(share).reindex(samples.columns) for share in (0.025, 0.975))
+        ranges(ax, samples.mean(), lower, upper, why=["no standard error"] * len(lower))
         if name in study.truth:
             ax.axvline(study.truth[name], color=READING, linestyle="--", linewidth=1)
         value_axis(ax, name, {})

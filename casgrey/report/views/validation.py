@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from casgrey.report.blocks import Section, Verdict, of_lines
@@ -10,6 +11,8 @@ from casgrey.report.text import WIDTH, bullet, columns, count, probability, roun
 from casgrey.report.view import View
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from casgrey.validation.diagnosis import Validation
 
 _TITLES = {
@@ -26,16 +29,22 @@ _ACROSS = 6  # outputs side by side
 
 def printout(validation: "Validation") -> str:
     lines = [validation.verdict, "", *textwrap.wrap(subject(validation), WIDTH)]
-    for rows in (residual_rows(validation), rmse_rows(validation)):
+    for rows in (residual_rows(validation), rmse_rows(validation), percent_rows(validation)):
         for first in range(1, len(rows[0]) if len(rows) > 1 else 0, _ACROSS):
             lines += ["", *columns([[row[0], *row[first : first + _ACROSS]] for row in rows])]
     if validation.diffusion is not None:
         lines += ["", *columns(diffusion_rows(validation), left=("parameter", ""))]
-    if not validation.tests["passed"].all():
-        lines += ["", f"* fails at an overall risk of {100 * validation.risk:g} %"]
+    if marks := _marks(validation):
+        lines += ["", *marks]
     if sentences := [*validation.findings, *validation.notes]:
         lines += ["", *map(bullet, sentences)]
     return "\n".join(lines)
+
+
+def _marks(validation: "Validation") -> list[str]:
+    tests, fails = validation.tests, f"fails at an overall risk of {100 * validation.risk:g} %"
+    used = {f"* {fails}": ~tests["passed"] & ~tests["minor"], f"~ {fails}, but the fault is minor": tests["minor"]}
+    return [line for line, rows in used.items() if rows.any()]
 
 
 def subject(validation: "Validation") -> str:
@@ -52,20 +61,34 @@ def residual_rows(validation: "Validation") -> list[list[str]]:
     titles = [_TITLES.get(row.test, f"unrelated to {row.against}") for row in tests.itertuples()]
     rows = [["p of the residual test", *(f"{output} " for output in outputs)]]
     for title, group in tests.assign(title=titles).groupby("title", sort=False):
-        worst = group.sort_values("p", ascending=False).itertuples()
-        cells = {row.output: probability(row.p) + (" " if row.passed else "*") for row in worst}
+        worst = group.sort_values(["passed", "minor", "p"], ascending=False).itertuples()
+        cells = {row.output: probability(row.p) + (" " if row.passed else "~" if row.minor else "*") for row in worst}
         rows.append([title, *(cells.get(output, "- ") for output in outputs)])
     return rows
 
 
 def rmse_rows(validation: "Validation") -> list[list[str]]:
-    table = validation.rmse
+    return _by_horizon("RMSE", validation.rmse, lambda error: f"{error:#.4g}".rstrip("."))
+
+
+def percent_rows(validation: "Validation") -> list[list[str]]:
+    return _by_horizon("fit", validation.fit_percent.iloc[[0, -1]], percent)
+
+
+def percent(value: float) -> str:
+    """It says 100 only of an exact fit."""
+    if value < -999:
+        return "below -999 %"
+    return f"{value:z.1f} %" if value < 99.9 else f"{math.floor(1000 * value + 1e-6) / 1000:g} %"
+
+
+def _by_horizon(title: str, table: "pd.DataFrame", text: Callable[[float], str]) -> list[list[str]]:
     if (table.iloc[0].fillna(0) == table.iloc[-1].fillna(0)).all():
         table = table.iloc[-1:]
-    rows = [["RMSE", *table.columns]]
-    for steps, errors in table.iterrows():
-        title = "free simulation" if math.isinf(steps) else f"{count(int(steps), 'step')} ahead"
-        rows.append([title, *("-" if math.isnan(error) else f"{error:#.4g}".rstrip(".") for error in errors)])
+    rows = [[title, *table.columns]]
+    for steps, figures in table.iterrows():
+        horizon = "free simulation" if math.isinf(steps) else f"{count(int(steps), 'step')} ahead"
+        rows.append([horizon, *("-" if math.isnan(figure) else text(figure) for figure in figures)])
     return rows
 
 
@@ -82,36 +105,50 @@ def diffusion_rows(validation: "Validation") -> list[list[str]]:
 def verdict(validation: "Validation") -> Verdict:
     points = [*validation.findings, *validation.notes]
     if not validation.passed:
-        return Verdict(validation.verdict, "bad" if len(validation.tests) else "doubt", points)
+        return Verdict(validation.verdict, "bad" if validation.grade == "failed" else "doubt", points)
     return Verdict(
         validation.verdict, "good" if validation._fit.converged and not validation.findings else "doubt", points
     )
 
 
+def percentages(validation: "Validation") -> list[Any]:
+    meaning = "A fit of 100 % is exact, and one of 0 % is no better than the mean of the readings."
+    return [*of_lines(columns(percent_rows(validation))), meaning]
+
+
 def tables(validation: "Validation") -> list[Any]:
-    blocks = [subject(validation), *of_lines(columns(residual_rows(validation)))]
-    if not validation.tests["passed"].all():
-        blocks.append(f"* fails at an overall risk of {100 * validation.risk:g} %")
+    blocks = [subject(validation), *of_lines(columns(residual_rows(validation))), *_marks(validation)]
     blocks += of_lines(columns(rmse_rows(validation)))
     return blocks + of_lines(columns(diffusion_rows(validation), ("parameter", "")))
 
 
-def sheet(validation: "Validation") -> Sheet:
+def sheet(validation: "Validation", kind: str = "residuals") -> Sheet:
     from casgrey.report import validation_plots
 
-    return validation_plots.sheet(validation)
+    return validation_plots.sheet(validation, kind)
 
 
 def plots(validation: "Validation") -> list[Any]:
     return ["Under a right model, nearly all points lie within the shaded bands.", sheet(validation).or_blank()]
 
 
+def against_inputs(validation: "Validation") -> list[Section]:
+    if not validation.cross_correlation.size:
+        return []
+    how = (
+        "Correlation at lags from zero up points to a missing path, lag or delay from that input. "
+        "At negative lags it shows feedback, as from a controller, which is no fault of the model."
+    )
+    return [Section("Residuals and inputs", [how, sheet(validation, "inputs")])]
+
+
 def head(validation: "Validation") -> Section:
-    return Section(f"Validation of {validation._fit.model.name}", [verdict(validation), *tables(validation)])
+    blocks = [verdict(validation), *tables(validation), *percentages(validation)]
+    return Section(f"Validation of {validation._fit.model.name}", blocks)
 
 
 def page(validation: "Validation") -> tuple[Section, list[Section]]:
-    return head(validation), [Section("Residuals", plots(validation))]
+    return head(validation), [Section("Residuals", plots(validation)), *against_inputs(validation)]
 
 
 VIEW = View(printout, head, page, sheet)
