@@ -63,10 +63,17 @@ def activities(evaluator: Evaluator, clause: s.When) -> list[tuple[Value, Value]
         raise Mismatch("`when` cannot stand in a function, an initial section or another when-clause.")
     events, earlier, found = evaluator.store.with_events(), False, []
     for test, _ in clause.branches:
-        fires = events.fires(evaluator.value(test), test.place)
+        fires = events.fires(list(_conditions(evaluator, test)), test.place)
         found.append((fires, v.multiply(fires, v.negate(earlier))))
         earlier = v.either(earlier, fires)
     return found
+
+
+def _conditions(evaluator: Evaluator, test: s.Node) -> Iterator[tuple[Value, bool]]:
+    """Each with whether it may act at the start. One that hides initial() in a function may not (section 8.6)."""
+    for item in test.items if isinstance(test, s.Array) else [test]:
+        is_hidden = isinstance(item, s.Call) and str(item.function) != "initial"
+        yield from ((condition, not is_hidden) for condition in v.scalars(evaluator.value(item)))
 
 
 def results(evaluator: Evaluator, left: s.Node, right: s.Node) -> list[tuple[s.Node, Value]]:

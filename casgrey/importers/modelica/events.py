@@ -151,13 +151,14 @@ class Events:
             )
         return self.pre[scalar].symbol
 
-    def fires(self, conditions: Value, place: Place) -> ca.SX:
-        """Whether a when-clause with this condition, or vector of them, is active. It is 0 between events."""
+    def fires(self, conditions: list[tuple[Value, bool]], place: Place) -> ca.SX:
+        """Whether a when-clause is active. It is 0 between events. Each condition says if it may act at the start."""
         initial, active = self.initial.symbol, ca.SX(0)
-        for condition in map(symbolic, v.scalars(conditions)):
+        for value, may_start in conditions:
+            condition = symbolic(value)
             name = f"pre({in_words(condition, 'a condition on')})"
             rises = condition * (1 - Remembered(self._store, name, place, 0, condition).symbol)
-            active += ca.if_else(initial, condition if depends(condition, initial) else 0, rises)
+            active += ca.if_else(initial, condition if may_start and depends(condition, initial) else 0, rises)
         return self.in_event.symbol * (active > 0)
 
     def sample(self, start: Value, period: Value, place: Place) -> ca.SX:
