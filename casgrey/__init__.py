@@ -50,6 +50,10 @@ if TYPE_CHECKING:
     from casgrey.studies.selection import Selection as Selection
     from casgrey.studies.selection import stepwise as stepwise
     from casgrey.studies.structures import Structures as Structures
+    from casgrey.studies.suggestions.improvement import Improvement as Improvement
+    from casgrey.studies.suggestions.improvement import improve as improve
+    from casgrey.studies.suggestions.result import Suggestions as Suggestions
+    from casgrey.studies.suggestions.result import suggest as suggest
     from casgrey.validation.diagnosis import Validation as Validation
 else:
     # Imported on first use, so that the command line answers at once and a fit loads no plotting or cluster code.
@@ -75,6 +79,10 @@ else:
         "Linearization": "control.linearization",
         "Selection": "studies.selection",
         "stepwise": "studies.selection",
+        "Suggestions": "studies.suggestions.result",
+        "suggest": "studies.suggestions.result",
+        "Improvement": "studies.suggestions.improvement",
+        "improve": "studies.suggestions.improvement",
         "Bootstrap": "studies.bootstrap",
         "bootstrap": "studies.bootstrap",
         "Profile": "studies.profile",

@@ -14,6 +14,7 @@ LABELS = {"self", "unit", "description", "nominal"}  # the class's docstring des
 # Users get these from functions, and never call their constructors.
 RESULTS = {"Fit", "FitWarning", "Validation", "Linearization", "Plan"}
 RESULTS |= {"Selection", "Bootstrap", "Profile", "Comparison", "MonteCarlo", "Structures", "Batch"}
+RESULTS |= {"Suggestions", "Improvement"}
 
 
 def callables():

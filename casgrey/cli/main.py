@@ -26,6 +26,8 @@ COMMANDS = {
     "validate": "test a saved fit's residuals, on its own data or on new data",
     "linearize": "give a fit's matrices, poles, time constants and gains",
     "profile": "find an interval from the likelihood of a parameter or a derived quantity",
+    "suggest": "find the term that a model lacks",
+    "improve": "make the best change to a model, again and again",
     "stepwise": "release parameters one by one, by likelihood-ratio tests",
     "bootstrap": "find intervals by refitting simulated data",
     "compare": "fit by several methods, side by side",
