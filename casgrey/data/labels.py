@@ -105,15 +105,15 @@ def name_and_unit(column: str) -> tuple[str, str]:
 
 def _spellings(column: str) -> set[str]:
     column = _COPY.sub("", column)
-    forms = {column, _LAST_UNIT.sub("", column), _ALL_REMARKS.sub("", column)}
+    forms = {column, column.strip("'"), _LAST_UNIT.sub("", column), _ALL_REMARKS.sub("", column)}
     return {joint.join(form.split()) for form in forms for joint in ("", "_")}
 
 
 def match(names: Iterable[str], columns: Iterable[str]) -> dict[str, str]:
     """The column for each name that has one.
 
-    Exact matches are taken first, then those that differ in spaces or a unit, then those that differ in case too.
-    Last come those that differ in how an index is written, or in a group that all columns share.
+    Exact matches are taken first, then those that differ in spaces, a unit or Modelica's quotes, then those that differ
+    in case too. Last come those that differ in how an index is written, or in a group that all columns share.
     No column serves two names.
     """
     names, columns = list(dict.fromkeys(names)), dict.fromkeys(columns)
@@ -128,7 +128,7 @@ def match(names: Iterable[str], columns: Iterable[str]) -> dict[str, str]:
                     offers[key].append(column)
         claims: dict[str, str] = {}
         for name in names:
-            options = [] if name in found else offers.get(fold(tidy(name).replace(" ", "")), [])
+            options = [] if name in found else offers.get(fold(tidy(name).strip("'").replace(" ", "")), [])
             if len(options) > 1:
                 raise DataError(
                     f"'{name}' could be any of the columns {quoted(options)}. "
