@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import combinations, combinations_with_replacement, permutations, product
 from typing import Any, NamedTuple
 
@@ -144,7 +145,7 @@ class Catalogue:
             yield from (Term(f"sin({v})", 3.7, uses), Term(f"cos({v})", 3.8, uses))
             yield Term(f"sin({v})*cos({v})", 4.6, uses)
         for sign in ("-", ""):
-            if largest < 10:
+            if largest < 10 and signal.unit in ("", "1"):
                 yield Term(f"exp({sign}{v})", 4.3, uses)
             yield from shaped(f"exp({sign}{signal.centred}/{K})", 5.8, [0.25 * signal.range])
         yield from shaped(f"max({v} - {K}, 0)", 5.6, signal.levels(0.25, 0.5, 0.7, 0.85), positive=False)
@@ -271,7 +272,7 @@ class Catalogue:
                 yield Change(
                     "sensor", y.name, term.text, words, term.size, self.c, reads=(y.name, text), columns=_columns(term)
                 )
-            for text, shape in self._limits(y):
+            for text, shape in self._limits(self._as_read(y)):
                 yield Change(
                     "sensor", y.name, text, f"the sensor reads {text}", 4.4, shapes=(shape,), reads=(y.name, text)
                 )
@@ -280,8 +281,13 @@ class Catalogue:
                 equation, words = str(self.equation_with(u.name)), f"{u.name} becomes {text}"
                 yield Change("sensor", equation, text, words, 4.4, shapes=(shape,), replaces=(u.name, text))
 
+    def _as_read(self, y: Signal) -> Signal:
+        """A sensor that saturates has its limit at the end of its readings, however far the model goes beyond."""
+        readings = np.concatenate([run.y[:, self.system.outputs.index(y.name)] for run in self.point.setup.experiments])
+        return replace(y, values=readings[~np.isnan(readings)])
+
     def _limits(self, signal: Signal) -> Iterator[tuple[str, New]]:
-        for function, end, shares in (("min", "max", (0.5, 0.7, 0.85)), ("max", "min", (0.15, 0.3))):
+        for function, end, shares in (("min", "max", (0.5, 0.7, 0.85, 0.98)), ("max", "min", (0.02, 0.15, 0.3))):
             name = self.fresh(signal.name, end)
             yield from ((f"{function}({signal.text}, {name})", New(name, level)) for level in signal.levels(*shares))
 

@@ -209,7 +209,7 @@ class _Improver:
         """Add a change, and drop what it makes needless. Or else say why the search ends."""
         first, last = len(self._steps), self._steps[-1]
         settings = replace(self._settings, again=first > 1)
-        search = Search(Point.of(last.fit), settings, self._journal, f"round {first} ").run()
+        search = Search(Point.of(last.fit), settings, self._journal, f"trial {first} ").run()
         for trial in search.significant[:_TRIED]:
             assert trial.point is not None
             fit = None if self._validation is None else refits.finished(trial.point)

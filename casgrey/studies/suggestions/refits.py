@@ -26,10 +26,10 @@ class Task(NamedTuple):
     change: Change
     starts: list[dict[str, float]]
     typical: float
-    guided: bool = False
+    guided: bool
 
     @staticmethod
-    def of(scores: Sequence[Score], null: Point) -> "Task":
+    def of(scores: Sequence[Score], null: Point, guided: bool) -> "Task":
         """From the scores of one family at several fits, the most trusted first."""
         starts, held = [], null.values
         for score in scores:
@@ -39,9 +39,8 @@ class Task(NamedTuple):
             starts.append(score.values | shapes | weight)
         shaped = {shape.name for shape in scores[0].change.shapes}
         halfway = {name: (value + held.get(name, 0.0)) / 2 for name, value in starts[0].items() if name not in shaped}
-        return Task(
-            scores[0].change, [*starts, starts[0] | halfway], abs(scores[0].weight) or scores[0].candidate.typical
-        )
+        typical = abs(scores[0].weight) or scores[0].candidate.typical
+        return Task(scores[0].change, [*starts, starts[0] | halfway], typical, guided)
 
 
 def changed(null: Point, change: Change) -> Point:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from casgrey import files
-from casgrey.errors import CasgreyError, ModelError, suggestion
+from casgrey.errors import CasgreyError, ModelError, listing, suggestion
 from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit
 from casgrey.model.declarations import number
@@ -16,8 +16,11 @@ from casgrey.studies.suggestions import pasting, refits
 from casgrey.studies.suggestions.catalogue import KINDS
 from casgrey.studies.suggestions.changes import Change
 from casgrey.studies.suggestions.drift import Drift
+from casgrey.studies.suggestions.loosening import strays
 from casgrey.studies.suggestions.points import Point
-from casgrey.studies.suggestions.search import Search, Settings, Trial
+from casgrey.studies.suggestions.ranking import Trial
+from casgrey.studies.suggestions.screening import standardised
+from casgrey.studies.suggestions.search import Search, Settings
 from casgrey.workers import pools
 
 _COLUMNS = [
@@ -33,6 +36,7 @@ _COLUMNS = [
     "python",
     "modelica",
 ]
+_UNDERRATED = 2.0  # the residuals' mean square over their variance, at which a risk of 5 % has become 17 %
 _FIGURES = ("estimate", "reduction", "risk")
 
 
@@ -101,8 +105,7 @@ def suggest(
     search = Search(Point.of(fit), settings)
     search.check_drift(drift)
     search.run().look_for_drift(drift)
-    best = search.significant[0].point if search.significant else None
-    better = None if best is None else refits.finished(best)
+    better = None if search.best is None else refits.finished(search.best)
     return Suggestions(fit, better, described(search, better))
 
 
@@ -141,9 +144,43 @@ def described(search: Search, best: Fit | None = None) -> dict[str, Any]:
         rows += _rows(search.null, trial, own)
     rows.sort(key=lambda row: (row["group"], row.pop("size")))
     drift = search.drift and search.drift._to_plain()
-    figures = {"risk": search.settings.risk, "screened": search.screened, "fits": search.fits}
+    figures = {"risk": search.settings.risk, "screened": len(search.screened), "fits": search.fits}
     figures["repaired"] = search.repaired
-    return {"table": rows, **figures, "notes": search.notes(), "drift": drift}
+    return {"table": rows, **figures, "notes": list(_notes(search)), "drift": drift}
+
+
+def _notes(search: Search) -> Iterator[str]:
+    """What to know before trusting the ranking."""
+    if search.repaired:
+        yield (
+            f"The given fit was a local optimum: from other start values, the same model gains {search.repaired:.4g} "
+            "in -2 log L. The reductions count from there. Fit again with starts=10."
+        )
+    elif not search.null.solution.converged:
+        yield "The given fit had not converged, so some of each reduction may be due to that."
+    last = search.best or search.null
+    if strays(last) and search.best is not None:
+        yield (
+            "The residuals are still autocorrelated after the first change, so the model lacks more. The risks are "
+            "then too low, and only rank the changes."
+        )
+    elif strays(last):
+        yield "Yet the residuals are autocorrelated. Try terms of your own, or allow process noise."
+    if (excess := np.mean(standardised(last.problem(), last.solution.values) ** 2)) > _UNDERRATED:
+        yield (
+            f"The residuals have {excess:.3g} times the variance that the model allows them, so the risks are too "
+            "low. Estimate the noise, or raise it."
+        )
+    if search.null.method.traits.linear:
+        yield "Only linear changes were tried, as the method takes no others. Fit by the EKF to try all."
+    if search.left_out:
+        yield f"The {search.left_out:,} largest candidates were left out. Narrow the search with kinds= (--kinds)."
+    tested = {change.term for change in search.own if change.family in search.screened}
+    if idle := dict.fromkeys(change.term for change in search.own if change.term not in tested):
+        yield (
+            f"{listing(idle)} could not be tested: the model has it already, the method cannot take it, or it has no "
+            "value along the fitted states."
+        )
 
 
 def _rows(null: Point, trial: Trial, fit: Fit | None) -> Iterator[dict[str, Any]]:

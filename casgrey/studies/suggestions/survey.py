@@ -1,7 +1,7 @@
 """What there is to build candidates from: a model's signals along its fitted path, and the data's spare columns."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -65,7 +65,8 @@ class Signal:
 
     @property
     def may_be_angle(self) -> bool:
-        return self.unit == "rad" or (self.unit in ("", "1") and self.range < _MOST_RADIANS)
+        near_zero = np.abs(self.values).min() < np.pi / 2
+        return self.unit == "rad" or bool(self.unit in ("", "1") and self.range < _MOST_RADIANS and near_zero)
 
     @property
     def is_switch(self) -> bool:
@@ -109,6 +110,12 @@ class Survey:
         steps = np.concatenate([np.diff(np.unique(run.times)) for run in runs])
         first_rows = np.cumsum([0, *(len(run.times) for run in runs[:-1])]).tolist()
         return Survey(found, float(np.median(steps)) if len(steps) else problem.duration, problem.duration, first_rows)
+
+    def along(self, point: Point) -> "Survey":
+        """The same signals on the path of another fit, in which an unmeasured state may have quite another scale."""
+        other = Survey.of(point).signals
+        moved = {name: replace(one, values=other.get(name, one).values) for name, one in self.signals.items()}
+        return replace(self, signals=moved)
 
     def having(self, *roles: str) -> list[Signal]:
         return [signal for signal in self.signals.values() if signal.role in roles and signal.varies]

@@ -1,0 +1,49 @@
+"""The refitted changes in order, in groups that the data cannot tell apart."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casgrey.studies.suggestions import refits
+from casgrey.studies.suggestions.changes import Change
+from casgrey.studies.suggestions.points import Point
+
+_PER_PARAMETER = 4.0  # in -2 log L: what a further parameter must gain, to be significant by itself
+_ALIKE = 4.0  # in -2 log L. A right term trails a given wrong one by more in under 2.3 % of experiments.
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A change that was refitted: its optimum, or else its `failure`. Its `twins` are as in `shortlist`."""
+
+    change: Change
+    point: Point | None
+    failure: str = ""
+    twins: Sequence[tuple[Change, float]] = ()
+    reduction: float = np.nan
+    risk: float = np.nan
+    group: int = 0
+
+    @property
+    def merit(self) -> float:
+        return self.reduction - _PER_PARAMETER * len(self.change.names) if self.point is not None else -np.inf
+
+
+def ranked(trials: Sequence[Trial], null: Point, rivals: float, risk: float) -> list[Trial]:
+    """Tested against `null`. Those that are significant at this `risk` come first, and in each group the smallest."""
+    left, found = [_tested(trial, null, rivals) for trial in trials], list[Trial]()
+    while left:
+        best = max(left, key=lambda trial: (trial.risk <= risk, trial.merit))
+        group = [one for one in left if one is best or (one.risk <= risk and one.merit > best.merit - _ALIKE)]
+        number = found[-1].group + 1 if found else 1
+        found += [replace(one, group=number) for one in sorted(group, key=lambda one: (one.change.size, -one.merit))]
+        left = [trial for trial in left if trial not in group]
+    return found
+
+
+def _tested(trial: Trial, null: Point, rivals: float) -> Trial:
+    if trial.point is None:
+        return trial
+    reduction = max(refits.reduction(null, trial.point), 0.0)
+    return replace(trial, reduction=reduction, risk=refits.risk(null, trial.point, rivals))
