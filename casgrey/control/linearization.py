@@ -19,6 +19,7 @@ from casgrey.estimation.record import record_of
 from casgrey.estimation.region import Errors, region_of
 from casgrey.files import Place
 from casgrey.model.graph import column, depends, rows
+from casgrey.model.system import System
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -180,15 +181,15 @@ class _Matrices:
     """The state space at the `point`, as a function of all the parameters' values.
 
     Attributes:
-        columns: the names of those of B, each of which is an input at one dead time.
+        states, columns: the names of those of A and of B. Each column is an input at one dead time.
         varying: whether the matrices depend on the point at all.
     """
 
     def __init__(self, point: OperatingPoint, inputs: list[str], outputs: list[str]) -> None:
         self.point, self.inputs, s = point, inputs, point.system
         y = column([s.variables[name] for name in outputs])
-        # A dose is a rate whose integral is given.
-        f = rows(s.f if s.events is None else s.f + s.events.jump, range(s.nc))
+        kept, self.states = _states(s, y)
+        f = rows(s.f if s.events is None else s.f + s.events.jump, kept)  # a dose is a rate whose integral is given
         self.columns, self._sources, self._lags, chosen = [], [], [], []
         for k, name in enumerate(inputs):
             j = s.inputs.index(name)
@@ -199,7 +200,7 @@ class _Matrices:
                 self._sources.append(k)
                 self._lags.append(lag)
                 chosen.append(u)
-        parts = [ca.densify(ca.jacobian(part, by)) for part in (f, y) for by in (s.continuous, column(chosen))]
+        parts = [ca.densify(ca.jacobian(part, by)) for part in (f, y) for by in (rows(s.x, kept), column(chosen))]
         begun = column([one.symbol for one in s.channels if not one.delays_an_input])
         self.varying = depends(
             ca.substitute(ca.veccat(*parts), begun, ca.SX.ones(begun.shape)), column([s.x, s.u, s.t])
@@ -217,6 +218,24 @@ class _Matrices:
         return self._outputs(self.point.states(p), self.point.u, self.point.t, p).full().ravel()
 
 
+def _states(s: System, y: ca.SX) -> tuple[list[int], list[str]]:
+    """The continuous entries of x, and their names.
+
+    A delayed state has a copy, which runs on delayed inputs. So there, only those that the outputs y need are kept.
+    """
+    if not s.copies:
+        return list(range(s.nc)), s.labels[: s.nc]
+    needed = [i for i in range(s.nc) if depends(y, s.x[i])]
+    for i in needed:  # which grows as it goes
+        needed += [j for j in range(s.nc) if j not in needed and depends(s.f[i], s.x[j])]
+    names: dict[int, str] = {}
+    for i, name in enumerate(s.states):
+        copies = [one.symbol.name() for one in s.copies if ca.is_equal(one.original, s.x[i])]
+        group = [j for j in (i, *map(s.labels.index, copies)) if j in needed]
+        names |= {j: name if len(group) == 1 else s.labels[j] for j in group}
+    return list(names), list(names.values())
+
+
 @np.errstate(all="ignore")
 def linearize(fit: "Fit", at: Any, inputs: Any, outputs: Any, experiment: str | None) -> Linearization:
     """See `Fit.linearize`."""
@@ -227,8 +246,8 @@ def linearize(fit: "Fit", at: Any, inputs: Any, outputs: Any, experiment: str | 
     point = OperatingPoint(record, k, at)
     s, p = point.system, record.solution.values[point.slots]
     inputs, outputs = _chosen(inputs, s.inputs, s.inputs, "input"), _chosen(outputs, fit.outputs, s.variables, "output")
-    matrices, states = _Matrices(point, inputs, outputs), s.labels[: s.nc]
-    system = matrices(record.solution.values)
+    matrices = _Matrices(point, inputs, outputs)
+    system, states = matrices(record.solution.values), matrices.states
     if not np.isfinite(jacobian := np.block([[system.A, system.B], [system.C, system.D]])).all():
         i, j = np.argwhere(~np.isfinite(jacobian))[0]
         what, by = [*(f"der({name})" for name in states), *outputs][i], [*states, *matrices.columns][j]

@@ -10,6 +10,7 @@ import pandas as pd
 
 from casgrey.errors import ModelError
 from casgrey.model.declarations import Reset
+from casgrey.model.hybrid import IN_EVENT, INITIAL
 from casgrey.model.model import Model
 from casgrey.model.relations import value_of
 from casgrey.model.system import System
@@ -25,7 +26,7 @@ class _Readable(Notation):
     def __init__(self, model: Model) -> None:
         super().__init__(model, "components", _LONGEST)
         hidden = [*model._memories.values(), *model._marks.values(), *model._rests.values()]
-        self._names |= {self._encoder.add(one.expression): one.name for one in hidden}
+        self._names |= {self._encoder.add(one.expression): " ".join(one.name.split()) for one in hidden}
         self._relations = {self._encoder.add(one.expression): one for one in model._relations.values()}
 
     @property
@@ -48,7 +49,17 @@ class _Readable(Notation):
             return super()._spelled(place)._replace(text=number(float(rest[0]), 8))
         if operation == "add" and (choice := self._choice(*rest) or self._choice(*rest[::-1])):
             return choice
-        return super()._spelled(place)
+        return self._of_event(operation, rest) or super()._spelled(place)
+
+    def _of_event(self, operation: str, operands: list[Any]) -> _Text | None:
+        """What the Modelica reader makes of the condition of a `when`, as edge(condition) again."""
+        if operation not in ("mul", "lt", "if_else_zero"):
+            return None
+        first, second = (self._text(place) for place in operands)
+        if operation == "mul" and second.text == f"1 - pre({first.text})":
+            return _Text(f"edge({first.text})")
+        is_guard = (operation, first.text) in (("mul", IN_EVENT), ("lt", "0"), ("if_else_zero", f"not ({INITIAL})"))
+        return second if is_guard and second.text.startswith("edge(") else None
 
     def _choice(self, first: int, second: int) -> _Text | None:
         """CasADi keeps `if c then a else b` as the sum of two terms, each of which is zero unless it is chosen."""

@@ -15,6 +15,8 @@ import pandas as pd
 
 import casgrey as cg
 
+FIRST_SEED = 1000  # lower seeds served to choose how far a doubtful diffusion is raised
+
 
 class Case(NamedTuple):
     model: cg.Model
@@ -82,6 +84,7 @@ def cases():
         "logistic to 60 % of K, ML": Case(logistic(), "ml", growth, 21),
         "logistic to 60 % of K, OE": Case(logistic(), "oe", growth, 21),
         "logistic to 40 % of K, ML": Case(logistic(), "ml", growth, 16),
+        "logistic to 20 % of K, precise, ML": Case(logistic(0.01), "ml", growth, 10),
         "logistic, log-normal, ML": Case(logistic(0.003, "lognormal"), "ml", growth, 21),
         "logistic, Poisson, ML": Case(logistic(None, "poisson"), "ml", growth, 27),
         "logistic with diffusion, EKF": Case(logistic(1.0, diffusion=0.5), "ekf", growth, 27),
@@ -114,14 +117,14 @@ def run(case, seed):
     return by_std(plain), np.mean((wide["y.lower"] <= y) & (y <= wide["y.upper"])), by_std(wide)
 
 
-def main(runs=300, *chosen):
+def main(runs=400, *chosen):
     print("| case | noise alone | lower to upper | its error | 1.96 std | not converged | CPU seconds |")
     print("|---|---|---|---|---|---|---|")
     for name, case in cases().items():
         if chosen and not any(part in name for part in chosen):
             continue
         began = time.process_time()
-        results = [run(case, seed) for seed in range(int(runs))]
+        results = [run(case, FIRST_SEED + k) for k in range(int(runs))]
         held = 100 * np.array([result for result in results if result is not None])
         (plain, band, by_std), error = held.mean(axis=0), held[:, 1].std() / np.sqrt(len(held))
         figures = " | ".join(f"{figure:.1f}" for figure in (plain, band, error, by_std))

@@ -119,6 +119,17 @@ def test_dead_time_and_doses(method):
     assert (approximated.A[own, own], approximated.C[0, own]) == pytest.approx((-1 / tau, 1))
 
 
+def test_a_delayed_reading_of_a_state_is_a_delayed_input():
+    m = cg.Model("sensor")
+    x = m.state("x", 0, fixed=True)
+    m.der(x, m.input("u") - m.parameter("k", 0.5, min=0) * x)
+    m.output("y", m.delay(x, 2), variance=1e-3)
+    fit = fitted(m)
+    linear, both = fit.linearize(), fit.linearize(outputs=["y", "x"])
+    assert (linear.A.to_dict(), linear.dead_times.to_dict()) == ({"x": {"x": -fit.params["k"]}}, {"u": 2})
+    assert_allclose(both.step([3, 4])["y", "u"], both.step([1, 2])["x", "u"])
+
+
 def test_a_discrete_variable_keeps_its_value():
     m = cg.Model("fan")
     T, on = m.state("T", 1, fixed=True), m.discrete("on", 0)

@@ -40,10 +40,11 @@ def test_the_equations_of_a_modelica_model_with_events(tmp_path):
         "der(T) = (if on then 5 else 0) - k*T; when T < 19 then on = true; elsewhen T > 21 then on = false; end when; "
         "end Room;"
     )
-    lines = shown(cg.load_model(tmp_path / "Room.mo"))
-    print(*lines, sep="\n")
-    assert lines[0] == "der(T) = (if on then 5 else 0) - k*T"
-    assert "T < 19" in " ".join(lines)
+    assert shown(cg.load_model(tmp_path / "Room.mo")) == [
+        "der(T) = (if on then 5 else 0) - k*T",
+        "y = T",
+        "on = if edge(T < 19) then 1 else (if not (edge(21 < T)) then pre(on) else 0)",
+    ]
 
 
 @pytest.mark.parametrize(
