@@ -96,6 +96,7 @@ def optimize(
     fit = model if isinstance(model, Fit) else None
     table = one_table(data, None if fit is None else record_of(fit).setup.experiments[-1].data)
     base = as_model(model)._system() if fit is None else record_of(fit).setup.system
+    base.require_equations("optimize", "Load the model's Modelica source, and give it the fitted values.")
     base = base.model._system([]) if base.marks else base  # how the outputs were read plays no part
     base = without_events(base, "optimize", "Smooth the switch, or plan for one mode at a time.")
     request = Request(

@@ -8,11 +8,12 @@ import casadi as ca
 import numpy as np
 
 from casgrey.data import signals
-from casgrey.dynamics import branches, starts
+from casgrey.dynamics import branches, external, starts
 from casgrey.dynamics.channels import negative_delay
 from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.scales import distributions
 from casgrey.errors import listing
+from casgrey.model.external import ExternalSystem
 from casgrey.model.graph import column, mentioned, nodes
 from casgrey.model.system import System
 from casgrey.numerics.kernel import Kernel
@@ -49,12 +50,16 @@ def explain(
     if (failure := of_events(system, experiment, p)) is not None:
         return failure
     s, times, u = system, experiment.times, experiment.inputs(system, p)
-    x0 = starts.start(s, u[0], experiment.data.t0, p)
-    parts = {f"The start of {name}": s.x0[i] for i, name in enumerate(s.states)}
-    parts |= {f"der({name})": s.f[i] for i, name in enumerate(s.states)}
+    x0, states = starts.start(s, u[0], experiment.data.t0, p), s.states
+    if isinstance(s, ExternalSystem):
+        if (reason := external.failure(s, experiment, p)) is not None:
+            return Failure(FailureKind.NO_SOLUTION, reason)
+        x0, states = x0 if x is None else x[0], []  # only the readings have equations to look into
+    parts = {f"The start of {name}": s.x0[i] for i, name in enumerate(states)}
+    parts |= {f"der({name})": s.f[i] for i, name in enumerate(states)}
     parts |= {f"The output {name}": s.h[i] for i, name in enumerate(s.outputs)}
     if fitting:
-        parts |= {f"The diffusion of {name}": ca.sumsqr(s.G[i, :]) for i, name in enumerate(s.states)}
+        parts |= {f"The diffusion of {name}": ca.sumsqr(s.G[i, :]) for i, name in enumerate(states)}
     if fault := first_fault(s, parts, (x0, u[0], experiment.data.t0, p), fitting):
         message = f"{fault[0]} is not finite at t = {experiment.data.t0:g}: {fault[1]}"
         return Failure(FailureKind.NOT_FINITE_AT_START, message)
@@ -73,7 +78,7 @@ def explain(
             place = signals.describe_row(experiment.data, int(np.argmax(negative)))
             message = f"The variance of {name} is negative at {place}. Start its parameters above zero, with min=0."
             return Failure(FailureKind.NEGATIVE_VARIANCE, message)
-    values = results[: last + 1, 2 * len(s.states) : 2 * len(s.states) + s.ny]
+    values = results[: last + 1, 2 * len(states) : 2 * len(states) + s.ny]
     for i, one in enumerate(distributions(s) if fitting else []):
         odd = (values[:, i] <= 0 if one.logarithmic else (values[:, i] < 0) & one.counts) & ~np.isnan(
             experiment.y[: last + 1, i]
@@ -149,6 +154,8 @@ def first_fault(s: System, parts: dict[str, ca.SX], point: tuple, derivatives: b
             lost = [name for name in unknowns if not np.isfinite(at(s.variables[name])).all()] or unknowns
             if lost:
                 return what, f"no solution for {listing(lost)} was found. Give a nearer guess, or check the equations."
+            if s.simulator is not None:
+                return what, f"{s.simulator.label} gives no number there. Choose other values, or check the inputs."
             if nodes(part, {ca.OP_CALL}):
                 return what, "a function that it calls fails there. Start from values at which it succeeds."
             return what, "check the values of its parameters."

@@ -129,6 +129,8 @@ class Parameters:
 
     def _why_not(self, name: str) -> str:
         s, (owner, _, kind) = self._system, name.rpartition(".")
+        if s.simulator is not None and (reason := s.simulator.why_no_parameter(name)):
+            return reason
         if f"{name}.start" in self.bases:
             return f"'{name}' is a state, not a parameter. Its initial value is '{name}.start'."
         given = None

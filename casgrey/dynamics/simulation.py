@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from casgrey.data import signals
-from casgrey.dynamics import checks, starts
+from casgrey.dynamics import checks, external, starts
 from casgrey.dynamics.channels import dead_times
 from casgrey.dynamics.delayed_noise import copies_that_are_read, refuse_noise_at_two_lags
 from casgrey.dynamics.events.moments import first_event
@@ -22,6 +22,7 @@ from casgrey.dynamics.parameters import Parameters
 from casgrey.dynamics.readings import measure
 from casgrey.dynamics.sampling import Sampler
 from casgrey.errors import ModelError, listing
+from casgrey.model.external import ExternalSystem
 from casgrey.model.graph import column, mentioned
 from casgrey.model.model import Model
 from casgrey.model.system import System
@@ -41,9 +42,9 @@ def simulate(
     if values is not None and not hasattr(values, "items"):
         raise ModelError(f"values= must map names to values, as in {{'R': 5}}, but is {values!r}.")
     given = {} if values is None else dict(values.items())
-    known = model._system().variables
+    known = model._system().whole.variables
     measured = [name[:-9] for name in map(str, given) if name.endswith(".variance") and name[:-9] in known]
-    system = model._system(list(dict.fromkeys([*model._outputs, *measured])))
+    system = model._system(list(dict.fromkeys([*model._outputs, *measured]))).whole
     table = Parameters(system, list(tables))
     point = table.declared_values.copy()
     table.assign(point, _relevant(given, table, system.states), "values")
@@ -80,7 +81,7 @@ def _frame(system: System, experiment: Experiment, p: np.ndarray, rng: np.random
         )
         frame = pd.DataFrame(kernel(len(t), x, u, t[:, None], p)[0], pd.Index(t, name="time"), list(s.variables))
         y = measure(s, x, experiment, p, rng)
-        if not np.isfinite(x).all() or not np.isfinite(y).all():
+        if not np.isfinite(x[:, s.essential]).all() or not np.isfinite(y).all():
             raise ModelError(checks.explain(s, experiment, p, x, fitting=False).message)
     if failures := checks.broken(s, experiment, p, x):
         raise ModelError(failures[0])
@@ -94,6 +95,8 @@ def trajectory(
     system: System, experiment: Experiment, p: np.ndarray, rng: np.random.Generator | None = None
 ) -> np.ndarray:
     """The states (n, nx) at the samples: one path of the SDE if there is an `rng`. NaN from where there are none."""
+    if isinstance(system, ExternalSystem):
+        return external.accurate(system, experiment, p)
     s, grids = system, cache(lambda steps: experiment.grid(system, p, steps, even=steps > 1))
     grid = grids(1)
     x0 = starts.start(s, grid.u0[0], grid.t[0], p)

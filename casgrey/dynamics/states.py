@@ -59,5 +59,5 @@ def from_readings(
 
 
 def _relations(s: System) -> Kernel:
-    both = ca.vertcat(s.h, s.f)
+    both = ca.vertcat(s.h, s.f if s.simulator is None else ca.SX.zeros(s.nx))
     return Kernel(s.function("relations", [ca.densify(both), ca.densify(ca.jacobian(both, s.x))]))

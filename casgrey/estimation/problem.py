@@ -114,6 +114,15 @@ class Problem(ABC):
         """The criterion by another integrator than the method's own, if there is one."""
         return None
 
+    def mesh_for(self, new: Experiment) -> Mesh:
+        """The mesh on which another experiment is as accurate as these."""
+        return self.mesh
+
+    @property
+    def coarse_remedy(self) -> str | None:
+        """What to do if no mesh is fine enough, where this problem knows better than `refinement` does."""
+        return None
+
     @property
     def size(self) -> int:
         """The number of elements in all experiments, which the work of an iteration is in proportion to."""
@@ -180,7 +189,7 @@ class Problem(ABC):
         extra = self.method._extra_parameters(self.system)
         new_values = np.concatenate([p, values[len(values) - len(extra) :]])
         setup = Setup(self.system, [new], Parameters(self.system, [new.name], extra))
-        other = self.method.problem(setup, new_values, self.mesh)
+        other = self.method.problem(setup, new_values, self.mesh_for(new))
         other.floor, other.fitted_noise = self.floor, self.noise(values)
         other.adapt(new_values)
         return other, new_values
@@ -257,6 +266,10 @@ class Problem(ABC):
     def states(self, values: np.ndarray) -> list[np.ndarray] | None:
         """The states (n, nx) at each experiment's samples, if the method has them at hand."""
         return None
+
+    def restore(self, values: np.ndarray, states: list[np.ndarray]) -> None:
+        """Take `states` as those at `values`. A method without `needs_equations` must, as its model may be absent."""
+        raise NotImplementedError
 
 
 @np.errstate(all="ignore")

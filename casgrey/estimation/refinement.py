@@ -146,6 +146,8 @@ def _against_independent(problem: Problem, values: np.ndarray) -> float:
 def _remedy(problem: Problem) -> str:
     if not problem.adjustable:
         return "Raise elements=, or leave it out."
+    if problem.coarse_remedy:
+        return problem.coarse_remedy
     if problem.system.jumps:
         return "A state may be sticking to a jump in the equations, as under dry friction: smooth the jump with tanh."
     return "The model is extremely sensitive at these values. Fit shorter stretches of the data, or use the EKF."

@@ -31,6 +31,7 @@ class Setup:
     ) -> "Setup":
         """From the arguments of `fit` that have these names."""
         system, experiments = match(as_model(model), data, outputs)
+        _check_model(system, method)
         _check_readings(system, experiments, method)
         system = method._form(system)
         names = [experiment.name for experiment in experiments]
@@ -40,12 +41,18 @@ class Setup:
     @staticmethod
     def without_data(system: System, method: Method) -> "Setup":
         """Enough to choose the free parameters, but not to fit them."""
+        _check_model(system, method)
         system = method._form(system)
         return Setup(system, [], Parameters(system, ["1"], method._extra_parameters(system)))
 
     def with_options(self, **changes: Any) -> "Setup":
         """The same, with some of the search's options changed."""
         return replace(self, options=replace(self.options, **changes))
+
+
+def _check_model(system: System, method: Method) -> None:
+    if method.traits.needs_equations:
+        system.require_equations(type(method).__name__, "Use ML or OE, or load the model's Modelica source.")
 
 
 def _check_readings(system: System, experiments: list[Experiment], method: Method) -> None:

@@ -30,7 +30,9 @@ def outline(system: System) -> dict[str, Any]:
     return {
         "model": model.name,
         "linear": system.linear,
-        "states": [label(x, start=start(x)) for x in model._states.values()],
+        **({} if system.simulator is None else {"fmu": system.simulator.summary}),
+        "states": [label(x, start=start(x)) for x in model._states.values()]
+        + [label(model._variables[name], start=words) for name, words in _simulated_starts(system).items()],
         "discrete": [label(d, start=start(d)) for d in model._discretes.values()],
         "events": [] if eventful.events is None else [eventful.labels[i] for i in eventful.events.relations],
         "delays": [lag.name for lag in system.lags],
@@ -38,9 +40,17 @@ def outline(system: System) -> dict[str, Any]:
         "outputs": [label(y) for y in model._outputs.values()],
         "parameters": [label(p, value=p.value, min=p.min, max=p.max, free=p.free) for p in model._parameters.values()],
         "algebraic": list(model._algebraics),
-        "variables": [name for name in model._variables if name not in model._outputs],
+        "variables": [name for name in model._variables if name not in model._outputs and name not in system.states],
         "obstacles": [],
     }
+
+
+def _simulated_starts(system: System) -> dict[str, str]:
+    """For each state of a model that can only be run, where it starts."""
+    if (simulator := system.simulator) is None:
+        return {}
+    known = {**simulator.start_parameters, **{name: f"{value:g}, fixed" for name, value in simulator.starts.items()}}
+    return {name: known.get(name, "computed") for name in simulator.states}
 
 
 def outline_text(found: dict[str, Any]) -> str:
@@ -56,7 +66,9 @@ def outline_text(found: dict[str, Any]) -> str:
             measured = f"readings of {listing(outputs)}" if outputs else "a column named after any variable"
             inputs = f"the inputs {listing(u['name'] for u in found['inputs'])}, and " if found["inputs"] else ""
             lines.append(bullet(f"Beside the time, the data needs {inputs}{measured}."))
-    if found["states"]:
+    if "fmu" in found:
+        lines.append(bullet(found["fmu"]))
+    elif found["states"]:
         loops = f", with {listing(found['algebraic'])} in algebraic equations" if found["algebraic"] else ""
         lines.append(bullet(f"It is {'linear' if found['linear'] else 'nonlinear'} in its states{loops}."))
     if found["events"]:

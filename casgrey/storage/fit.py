@@ -13,6 +13,7 @@ import pandas as pd
 
 from casgrey.data.table import Data
 from casgrey.dynamics.experiment import Experiment
+from casgrey.dynamics.mesh import Mesh
 from casgrey.errors import CasgreyError, DataError, ModelError, last_line, listing
 from casgrey.estimation.method import Method
 from casgrey.estimation.options import SearchOptions
@@ -23,8 +24,10 @@ from casgrey.estimation.setup import Setup
 from casgrey.files import Place
 from casgrey.methods.registry import is_registered, method_class
 from casgrey.model.measuring import CENSORED
+from casgrey.model.model import Model
 from casgrey.storage import data as stored_data
 from casgrey.storage import documents, results
+from casgrey.storage import fmu as stored_fmu
 from casgrey.storage import model as models
 from casgrey.storage.expressions import plain_number
 
@@ -38,14 +41,18 @@ def save(fit: Fit, path: Place) -> None:
     documents.write(path, "fit", VERSION, to_plain(fit))
 
 
-def load_fit(path: Place) -> Fit:
-    """The fit that `Fit.save` wrote to `path`, with its model and data. Nothing is refitted, and no code is run."""
+def load_fit(path: Place, fmu: Place | None = None) -> Fit:
+    """The fit that `Fit.save` wrote to `path`, with its model and data. Nothing is refitted, and no code is run.
+
+    The fit of an FMU holds only that file's name and hash. Its numbers and plots open without it. To predict from new
+    data, validate or refit, name the file as `fmu`: that does run its code.
+    """
     kind, document = documents.read(path)
     if kind != "fit":
         raise DataError(f"{path} holds a {kind}, not a fit. To see it, run: casgrey report {path}")
     documents.verify(path, document, VERSION)
     try:
-        return from_plain(document)
+        return from_plain(document, fmu)
     except CasgreyError as error:
         raise DataError(f"{path}: {error}") from None
 
@@ -79,6 +86,10 @@ def to_plain(fit: Fit) -> dict[str, Any]:
         "hints": {"mesh": numbers["mesh"], "curvature": curvature},
     }
     experiments = [{"name": run.name, "data": stored_data.to_plain(_fitted(fit, run))} for run in setup.experiments]
+    if setup.system.simulator is not None:  # so that the fit opens without running it
+        paths = record_of(fit).problem.states(numbers["values"]) or []
+        for experiment, x in zip(experiments, paths, strict=True):
+            experiment["signals"] = stored_fmu.signals_to_plain(setup.system.labels, x)
     return {"version": VERSION, **_storable(head), "model": models.to_plain(fit.model), "experiments": experiments}
 
 
@@ -124,23 +135,28 @@ def _fitted(fit: Fit, experiment: Experiment) -> Data:
     return data._replace(frame=frame, _rows=None, _faults={}, _samples={})
 
 
-def from_plain(plain: Mapping[str, Any]) -> Fit:
-    """The inverse of `to_plain`. Anything else is a CasgreyError."""
+def from_plain(plain: Mapping[str, Any], fmu: Place | Model | None = None) -> Fit:
+    """The inverse of `to_plain`. Anything else is a CasgreyError.
+
+    The fit of an FMU can be run only if that is given: as its file, or as the model that it was loaded into.
+    """
     try:
         if plain["version"] != VERSION:
             raise DataError(f"The saved fit has version {plain['version']!r}, not {VERSION}. Upgrade casgrey.")
-        fit = _build(plain)
-        return _reproduced(fit)
+        fit = _build(plain, fmu)
+        simulator = record_of(fit).setup.system.simulator
+        return _reproduced(fit) if simulator is None or simulator.can_run else _as_recorded(fit, plain["experiments"])
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError, RuntimeError) as error:
         reason = f"{error} is missing" if isinstance(error, KeyError) else last_line(error)
         raise DataError(f"The saved fit is damaged ({reason}). Fit the model again.") from None
 
 
-def _build(plain: Mapping[str, Any]) -> Fit:
+def _build(plain: Mapping[str, Any], fmu: Place | Model | None) -> Fit:
     method = method_from_plain(plain["method"])
     options = SearchOptions(**plain.get("options", {}))
     data = {str(run["name"]): stored_data.from_plain(run["data"]) for run in plain["experiments"]}
-    setup = Setup.of(models.from_plain(plain["model"]), data, method, [*plain["outputs"]], options)
+    model = stored_fmu.attached(models.from_plain(plain["model"]), fmu)
+    setup = Setup.of(model, data, method, [*plain["outputs"]], options)
     table, records = setup.parameters, plain["parameters"]
     keys = list(zip(table.bases, table.owners, strict=True))
     stored = {(record["name"], record["experiment"]): record for record in records}
@@ -167,6 +183,16 @@ def _build(plain: Mapping[str, Any]) -> Fit:
         "mesh": hints.get("mesh", hints.get("resolution")),
     }
     return results.from_plain(numbers, setup, method)
+
+
+def _as_recorded(fit: Fit, experiments: list[Mapping[str, Any]]) -> Fit:
+    """The fit of a model that cannot be run, with the signals that it had at the estimates."""
+    record = record_of(fit)
+    values, labels = record.solution.values, record.setup.system.labels
+    problem = record.method.problem(record.setup, values, record.mesh or Mesh())
+    pairs = zip(experiments, problem.experiments, strict=True)
+    problem.restore(values, [stored_fmu.signals_from_plain(one["signals"], labels, len(run.y)) for one, run in pairs])
+    return dataclasses.replace(fit, _record=record.on(problem))
 
 
 @np.errstate(all="ignore")

@@ -20,11 +20,14 @@ from casgrey.model.declarations import (
     Reset,
     Unknown,
 )
+from casgrey.model.external import ExternalModel
 from casgrey.model.goal import Constraint, Goal, Point
 from casgrey.model.model import Model
+from casgrey.storage import fmu as stored_fmu
 from casgrey.storage.expressions import Encoder, at, decode, plain_number
 
-_VERSION, _HYBRID_VERSION = 1, 2  # a model that version 1 can hold is stored so, for older releases to open
+# A model is stored in the oldest version that can hold it, for older releases to open.
+_VERSION, _HYBRID_VERSION, _FMU_VERSION = 1, 2, 3
 # The stored name of each group of declarations, which a Model holds under that name after an underscore.
 _GROUPS = {
     "inputs": Quantity,
@@ -93,15 +96,17 @@ def _describe(model: Model) -> dict[str, Any]:
     hybrid = {group: list(getattr(model, f"_{group}").values()) for group in _HYBRID_GROUPS}
     hybrid |= {"resets": list(model._resets), "impulses": sorted(model._impulses)}
     hybrid |= {"rests": list(model._rests.values()), "before": model._before, "after": model._after}  # type: ignore[dict-item]
-    is_hybrid = any(hybrid.values()) or _has_later_fields(model)
+    outside = {"fmu": stored_fmu.to_plain(model)} if isinstance(model, ExternalModel) else {}
+    is_hybrid = any(hybrid.values()) or _has_later_fields(model) or bool(outside)
     parts |= hybrid if is_hybrid else {}
     return {
-        "version": _HYBRID_VERSION if is_hybrid else _VERSION,
+        "version": _FMU_VERSION if outside else _HYBRID_VERSION if is_hybrid else _VERSION,
         "name": model.name,
         "modelica_class": model._origin,
         "modelica_overruled": dict(sorted(model._overruled.items())),
         "needs_free": bool(model._needs_free),
         **({"stepwise_inputs": sorted(model._stepwise)} if model._stepwise else {}),
+        **outside,
         **store(parts),
         "tables": encoder.tables,
         "nodes": encoder.nodes,
@@ -118,7 +123,7 @@ def _has_later_fields(model: Model) -> bool:
 def from_plain(plain: Mapping[str, Any]) -> Model:
     """The inverse of `to_plain`. Anything else is a ModelError."""
     try:
-        if (version := plain["version"]) not in (_VERSION, _HYBRID_VERSION):
+        if (version := plain["version"]) not in (_VERSION, _HYBRID_VERSION, _FMU_VERSION):
             raise ModelError(f"The saved model has version {version!r}, which is newer than this. Upgrade casgrey.")
         return _build(plain)
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError, RuntimeError) as error:
@@ -151,7 +156,7 @@ def _build(plain: Mapping[str, Any]) -> Model:
 
     model = Model(plain["name"])
     model.time = expression(plain["time"])
-    is_hybrid = plain["version"] == _HYBRID_VERSION
+    is_hybrid = plain["version"] >= _HYBRID_VERSION
     if is_hybrid:
         model._resets = [record(Reset, fields) for fields in plain["resets"]]
         model._rests = {str(fields["name"]): record(Delay, fields) for fields in plain["rests"]}
@@ -173,4 +178,4 @@ def _build(plain: Mapping[str, Any]) -> Model:
     model._overruled = {name: str(reason) for name, reason in plain["modelica_overruled"].items()}
     model._needs_free = bool(plain["needs_free"])
     model._stepwise = {str(name) for name in plain.get("stepwise_inputs", [])}
-    return model
+    return ExternalModel.of(model, stored_fmu.from_plain(plain["fmu"])) if plain["version"] == _FMU_VERSION else model

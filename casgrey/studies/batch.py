@@ -243,7 +243,7 @@ class _Fits:
             *(getattr(self.choices[key], "keys", list)() for key in ("start", "fixed")),
         ]
         owners = [str(name).removesuffix(".variance") for names in given for name in names if ".variance" in str(name)]
-        variables = model._system().variables
+        variables = model._system().whole.variables
         # Without declared outputs, any variable may turn out to be measured.
         possible = list(model._outputs) or (list(variables) if owners else [])
         setup = Setup.without_data(model._system(outputs or possible), self.method)

@@ -146,7 +146,7 @@ def compare(
             keep(name, {"failure": reason})
         todo = [name for name in ready if entries.pending(found[name])]
         run(_Fits(ready, other), todo, keep, workers=workers, count=len(todo), title="Methods")
-        result = _collected(found, other is not None)
+        result = _collected(found, other is not None, model)
     journal.export(out, lambda: result.table)
     return result
 
@@ -165,14 +165,16 @@ def _refuse(arguments: Mapping[str, Any], context: str) -> None:
         raise CasgreyError(f"{listing(given)} cannot be used in comparing {context}.")
 
 
-def _collected(by_method: Mapping[str, Any], validated: bool) -> Comparison:
+def _collected(by_method: Mapping[str, Any], validated: bool, model: Any = None) -> Comparison:
+    """A stored fit of an FMU gets its code from `model`, if that is at hand."""
     fits, failures, rows, scores = {}, {}, [], ("loglik", "aic", "bic", "seconds")
     for name, entry in by_method.items():
         if entry is None or "failure" in entry:
             failures[name] = "It has not been run yet." if entry is None else entry["failure"]
             rows.append({"converged": False, **dict.fromkeys(scores), "note": failures[name]})
             continue
-        fit = fits[name] = entry["fit"] if isinstance(entry["fit"], Fit) else stored_fit.from_plain(entry["fit"])
+        fit = entry["fit"]
+        fit = fits[name] = fit if isinstance(fit, Fit) else stored_fit.from_plain(fit, model)
         note = " ".join([*map(str, fit.warnings), *entry["doubts"]])
         rows.append({"converged": fit.converged, **{key: getattr(fit, key) for key in scores}, "note": note})
         rows[-1] |= entry["errors"]

@@ -41,6 +41,7 @@ def model_digest(model: Model) -> journal.Digest:
 
     plain = stored_model.to_plain(model)
     plain.pop("stepwise_inputs", None)  # it only decides which data are refused
+    plain.get("fmu", {}).pop("file", None)  # its hash says which FMU it is
     found = journal.Digest(sha256({**plain, "requirements": [condition for condition, _ in plain["requirements"]]}))
     found.earlier = sha256(plain)
     return found

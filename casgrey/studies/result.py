@@ -74,6 +74,8 @@ def check_optimum(fit: Any, study: str) -> None:
         raise CasgreyError(f"The fit has no free parameter, so there is nothing for a {study} to do. Free some.")
     if not fit.converged:
         raise CasgreyError(f"A {study} needs a fit that has converged. Mend that first: print(fit) says how.")
+    if (simulator := record_of(fit).setup.system.simulator) is not None:
+        simulator.require_code()
 
 
 def correlated(fit: Fit) -> list[str]:

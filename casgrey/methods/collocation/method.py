@@ -4,13 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from casgrey.dynamics.external import first_mesh
 from casgrey.dynamics.mesh import Mesh
 from casgrey.errors import ModelError
 from casgrey.estimation.method import Method, ProcessNoise, Traits, setting, without_events
 from casgrey.estimation.setup import Setup
 from casgrey.methods.collocation.distributed import DistributedProblem
+from casgrey.methods.collocation.external import DistributedExternalProblem, ExternalProblem
 from casgrey.methods.collocation.problem import SIMULTANEOUS, CollocationProblem
 from casgrey.model.declarations import DISTRIBUTIONS
+from casgrey.model.external import ExternalSystem
 from casgrey.model.system import System
 
 
@@ -27,11 +30,15 @@ class _Collocation(Method):
             object.__setattr__(self, name, value and int(value))
 
     def _form(self, system: System) -> System:
+        if self.degree not in (None, 3):
+            system.require_equations(f"{type(self).__name__} of degree {self.degree}", "Leave out degree=.")
         if self.degree in (None, 3) or system.events is None:
             return system
         return without_events(system, f"{type(self).__name__} of degree {self.degree}", "Leave out degree=.")
 
     def problem(self, setup: Setup, values: np.ndarray, mesh: Mesh | None = None) -> CollocationProblem:
+        if isinstance(setup.system, ExternalSystem):
+            return self._by_running(setup, setup.system, values, mesh)
         mesh = mesh or Mesh(steps=self.elements or 1)
         kind = CollocationProblem
         if not setup.system.plain_readings:
@@ -43,6 +50,14 @@ class _Collocation(Method):
         return kind(
             self, setup, values, mesh, self.degree or 3, self.elements is None, adaptive=mesh.scheme != SIMULTANEOUS
         )
+
+    def _by_running(
+        self, setup: Setup, system: ExternalSystem, values: np.ndarray, mesh: Mesh | None
+    ) -> CollocationProblem:
+        if mesh is None and self.elements is None:
+            mesh = first_mesh(system, setup.experiments, values[setup.parameters.slots])
+        kind = ExternalProblem if system.plain_readings else DistributedExternalProblem
+        return kind(self, setup, values, mesh or Mesh(steps=self.elements or 1), 3, self.elements is None)
 
 
 @dataclass(frozen=True)
@@ -59,6 +74,7 @@ class OE(_Collocation):
         ignored_roles=("diffusion", "variance", "noise"),
         events=True,
         replicates=True,
+        needs_equations=False,
     )
 
     def _concentrated(self, system: System) -> int:
@@ -81,4 +97,5 @@ class ML(_Collocation):
         distributions=DISTRIBUTIONS,
         censoring=True,
         replicates=True,
+        needs_equations=False,
     )
