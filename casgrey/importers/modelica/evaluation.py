@@ -77,6 +77,8 @@ class Evaluator:
         """With plain numbers and text throughout. The parameters are then held to giving these."""
         if v.shape(value):
             return v.elementwise(lambda one: self.fixed(one, place), value)
+        if isinstance(value, v.Record):
+            return v.Record(value.of, {name: self.fixed(field, place) for name, field in value.items()})
         if isinstance(value, str):
             return texts.decided(value, lambda condition: self.store.settle(condition, place))
         return self.store.settle(value, place) if v.is_symbolic(value) else value

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 Frames = dict[Instance, dict[str, Value]]  # the variables of a function, and the fields of the records in the making
 _STEPS_FOR_A_CALL = 10
+_LONGEST_ON_SYMBOLS = 200_000  # steps. Its graph would be evaluated anew at each step of a simulation.
 
 
 @dataclass
@@ -85,9 +87,30 @@ def invoke(
         )
     store.calls += 1
     try:
+        if store.calls == 1 and (symbols := list(_symbols(list(given.values())))) and store.are_known(symbols):
+            return _run_on_parameters(caller.quietly(), function, given, place)
         return _run(caller.quietly(), function, given)
     finally:
         store.calls -= 1
+
+
+def _symbols(values: Iterable[Value]) -> Iterator[Value]:
+    for item in (item for value in values for item in v.scalars(value)):
+        if isinstance(item, v.Record):
+            yield from _symbols(item.values())
+        elif v.is_symbolic(item):
+            yield item
+
+
+def _run_on_parameters(caller: Evaluator, function: Class, given: dict[str, Value], place: Place) -> list[Value]:
+    """On symbols, so that they can be estimated. But a long calculation, such as a quadrature, is done on numbers."""
+    store, asserted = caller.store, len(caller.store.requirements)
+    if function.definition not in store.long_functions:
+        with suppress(work.TrialOver), work.trial(_LONGEST_ON_SYMBOLS):
+            return _run(caller, function, given)
+        store.long_functions.add(function.definition)
+        del store.requirements[asserted:]
+    return _run(caller, function, {name: caller.fixed(value, place) for name, value in given.items()})
 
 
 def _bound(

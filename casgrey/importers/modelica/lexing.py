@@ -1,10 +1,12 @@
 """Text to tokens.
 
 Annotations that are not ours are stepped over unread: drawings make up most of a library, and most of the time that
-parsing it would take. Words that are keywords only in some places are settled here too, which keeps the grammar LALR.
+parsing it would take. For the same reason, a library's nested classes are stepped over until they are needed.
+Words that are keywords only in some places are settled here too, which keeps the grammar LALR.
 """
 
 import re
+import sys
 from collections.abc import Iterator, Mapping
 
 from lark import Token
@@ -37,23 +39,29 @@ _CLASSES = {
     "JUMP": "break return",
 }
 _WORDS = {word: kind for kind, words in _CLASSES.items() for word in words.split()}
+_KIND = rf"(?:{'|'.join(_CLASSES['KIND'].split())})\s++(?:extends\s++)?"
+_HEAD = re.compile(rf"(?:(?:{'|'.join(_CLASSES['PREFIX'].split())}|pure|operator)\s++)*+{_KIND}(\w++)(\s*+=)?")
+_LANDMARK = re.compile(rf"{_STRING}|{_QUOTED}|{_COMMENT}|\bend\s++(\w++)|\b{_KIND}(\w++)(?!\s*=)|(;)", re.DOTALL)
 
 
 class Word(Token):
-    """A token and its place."""
+    """A token and its place. A DEFERRED one is the name of a class, whose text goes up to `stop`."""
 
-    __slots__ = ("place",)
+    __slots__ = ("place", "stop")
     place: Place
+    stop: int
 
 
-def tokens(source: Source, keywords: Mapping[str, str]) -> Iterator[Word]:
-    """The tokens of `source`, ending in '$END'. `keywords` maps the grammar's own strings to their terminals."""
-    text, position = source.text, 0
-    previous, depth, subscripts, optimica = "", 0, 0, False
+def tokens(source: Source, keywords: Mapping[str, str], span: slice, deferring: bool) -> Iterator[Word]:
+    """The tokens in a `span` of `source`, ending in '$END'. `keywords` maps the grammar's strings to their terminals."""
+    text, (position, stop, _) = source.text, span.indices(len(source.text))
+    previous, depth, subscripts, optimica, in_a_class = "", 0, 0, False, False
     while True:
-        kind, value, start, position = _next(text, position)
-        place = Place(source, start)
-        if kind == "IDENT":
+        kind, value, start, position = _next(text, position, stop)
+        place, in_a_class = Place(source, start), in_a_class or previous == "KIND"
+        if deferring and in_a_class and previous == ";" and not subscripts and (found := _class_at(text, start)):
+            kind, (value, position) = "DEFERRED", found
+        elif kind == "IDENT":
             kind = _WORDS.get(value) or keywords.get(value, kind)
             if value == "annotation":
                 end = _closing(place, position)
@@ -83,15 +91,28 @@ def tokens(source: Source, keywords: Mapping[str, str]) -> Iterator[Word]:
         elif kind == "unclosed":
             raise place.error(f"Syntax error: this {'comment' if value == '/*' else 'string'} is never closed.")
         word = Word("$END" if kind == "finish" else kind, value)
-        word.place = place
+        word.place, word.stop = place, position
         yield word
         if kind == "finish":
             return
         previous = "KIND" if kind == "KIND" else value
 
 
-def _next(text: str, position: int) -> tuple[str, str, int, int]:
-    match = _TOKEN.match(text, position)
+def _class_at(text: str, start: int) -> tuple[str, int] | None:
+    """The name of a class that begins here, and the offset of the semicolon that ends it."""
+    if not (head := _HEAD.match(text, start)):
+        return None
+    name, open_classes = head[1], 0 if head[2] else 1
+    for match in _LANDMARK.finditer(text, head.end()):
+        if match[3] and not open_classes:
+            return name, match.start()
+        if open_classes:
+            open_classes += (match[2] == name) - (match[1] == name)
+    return None
+
+
+def _next(text: str, position: int, stop: int = sys.maxsize) -> tuple[str, str, int, int]:
+    match = _TOKEN.match(text, position, stop)
     assert match and match.lastgroup
     return match.lastgroup, match[match.lastgroup], match.start(match.lastgroup), match.end()
 

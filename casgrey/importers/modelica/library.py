@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from urllib.parse import unquote
 from urllib.request import url2pathname
@@ -30,7 +30,7 @@ class Library:
             path = path.parent
         self._own: dict[str, Reader] = {}
         self._found: dict[str, Class | None] = {}
-        self.within, self.definitions = _read(path)
+        self.within, self.definitions = _read(path, deferring=False)  # a syntax error in it is told at once
         home = path.resolve().parent if path.is_dir() else path.parent.resolve()
         self._beside = path.resolve() if path.is_dir() else home
         folders = [home, *home.parents]
@@ -147,7 +147,7 @@ def _contents(folder: Path) -> dict[str, Reader]:
         if path.name == "package.mo" or not (name := _name(path)):
             continue
         if path.suffix in (".mo", ".mop") or (os.path.isdir(path) and _holds_modelica(path)):
-            found[name] = partial(_read_class, path, name)
+            found[name] = cache(partial(_read_class, path, name))
     return found
 
 
@@ -155,18 +155,18 @@ def _holds_modelica(folder: Path) -> bool:
     return os.path.isfile(folder / "package.mo") or any(folder.glob("*.mo"))
 
 
-def _read(path: Path) -> tuple[list[str], list[s.Definition]]:
+def _read(path: Path, deferring: bool = True) -> tuple[list[str], list[s.Definition]]:
     """The enclosing package's name, and the classes, of a file or a package folder."""
     if not path.is_dir():
-        file = parse(Source.read(path))
+        file = parse(Source.read(path), deferring)
         return file.within, file.classes
     if (path / "package.mo").is_file():
-        within, classes = _read(path / "package.mo")
+        within, classes = _read(path / "package.mo", deferring)
     else:
         name = _name(path.resolve()) or "Package"
         within, classes = [], [s.Definition(Place(Source(str(path), ""), 0), name=name, kind="package")]
     for package in classes[:1]:
-        package.stored = _contents(path)
+        package.stored = _contents(path) | package.stored
     return within, classes
 
 

@@ -6,7 +6,7 @@ import re
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import platformdirs
 from lark import Lark, Transformer, UnexpectedToken
@@ -21,11 +21,21 @@ _ESCAPES = {"n": "\n", "t": "\t", "r": "\r"}
 _DESCRIBED = {"IDENT": "a name", "NUMBER": "a value", "KIND": "a class", "ADD": "an operator"}
 
 
-def parse(source: Source) -> s.File:
+class _Deferred(NamedTuple):
+    """A class that has not been parsed yet."""
+
+    word: Word
+
+    def __call__(self) -> s.Definition:
+        return parse(self.word.place.source, True, slice(self.word.place.offset, self.word.stop + 1)).classes[0]
+
+
+def parse(source: Source, deferring: bool = False, span: slice = slice(None)) -> s.File:
+    """With `deferring`, nested classes are parsed when they are first needed."""
     parser, keywords = _parser()
     state = parser.parse_interactive("")
     previous = result = None
-    for word in tokens(source, keywords):
+    for word in tokens(source, keywords, span, deferring):
         try:
             result = state.feed_token(word)
         except UnexpectedToken as error:
@@ -85,6 +95,7 @@ class _Builder(Transformer):
         within, *elements = children
         classes = []
         for element in (element for group in elements for element in (group if isinstance(group, list) else [group])):
+            element = element() if isinstance(element, _Deferred) else element
             if not isinstance(element, s.Definition):
                 raise element.place.error("Syntax error: this must stand inside a class, such as `model M ... end M;`.")
             classes.append(element)
@@ -102,6 +113,8 @@ class _Builder(Transformer):
             for item in items:
                 if isinstance(item, s.Annotation):
                     made.notes += item.arguments
+                elif isinstance(item, _Deferred):
+                    made.stored[str(item.word)] = cache(item)
                 elif isinstance(item, s.Import):
                     made.imports.append(item)
                 elif isinstance(item, s.External):
@@ -115,6 +128,9 @@ class _Builder(Transformer):
             if heading not in ("public", "protected"):
                 made.sections.append((str(heading), [item for item in items if not isinstance(item, s.Annotation)]))
         return made
+
+    def deferred(self, children: list[Any]) -> _Deferred:
+        return _Deferred(children[0])
 
     def extending_class(self, children: list[Any]) -> s.Definition:
         arguments = children.pop(3)

@@ -35,6 +35,7 @@ class Store:
         self.points: dict[int, tuple[ca.SX, ca.SX, ca.SX]] = {}  # Optimica's x(t): symbol, expression and time
         self.connections: Connections | None = None  # once they are all made
         self.auxiliaries: list[Scalar] = []
+        self.long_functions: set[s.Definition] = set()  # those that are run on numbers
         self.files: dict[tuple[Any, ...], Any] = {}  # what the model has read
         self.missing_inners: dict[str, Component] = {}
         self.events: Events | None = None
@@ -141,6 +142,9 @@ class Store:
         if None in numbers:
             return None
         return float(ca.Function("known", [column(symbols)], [value])(numbers))
+
+    def are_known(self, values: list[ca.SX]) -> bool:
+        return all(self.known(value) is not None for value in values)
 
     def is_constant(self, value: Value) -> bool:
         """Whether it depends on nothing but parameters, solved ones too."""

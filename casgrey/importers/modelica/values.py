@@ -128,6 +128,7 @@ def scalar_function(known: Callable[..., Value], symbolic: Callable[..., Value] 
 
     def apply(*values: Value) -> Value:
         if any([is_symbolic(numeric(value)) for value in values]):  # noqa: C419 (each one must be checked)
+            work.spend(work.STEPS_IN_CASADI)
             return (symbolic or known)(*(value if is_symbolic(value) else ca.SX(float(value)) for value in values))
         try:
             result = known(*values)
@@ -156,6 +157,7 @@ def select(condition: Value, yes: Value, no: Value) -> Value:
     if isinstance(yes, str) and isinstance(no, str):
         return texts.chosen(condition, yes, no)
     a, b = (x if is_symbolic(x) else ca.SX(float(x)) for x in map(numeric, (yes, no)))
+    work.spend(2 * work.STEPS_IN_CASADI)
     return yes if ca.is_equal(a, b) else ca.if_else(condition, a, b)
 
 

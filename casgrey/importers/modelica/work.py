@@ -4,6 +4,8 @@ Work is counted in steps, each of a few microseconds: evaluating one node of an 
 array, or entering one element of a class. The count does not depend on the machine, so neither does the refusal.
 """
 
+import gc
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -12,14 +14,19 @@ from dataclasses import dataclass
 from casgrey.errors import ModelError
 from casgrey.importers.modelica.source import Place
 
-STEPS_FOR_ANY_MODEL = 1_000_000
-# Large models, and those that draw on libraries, have more to do. IBPSA's largest examples use about half of this.
-STEPS_FOR_A_VARIABLE, STEPS_FOR_A_WORD = 400, 40
-GRAPH_NODES_IN_A_STEP = 20  # CasADi walks an expression graph that much faster than we walk a syntax tree
+STEPS_FOR_ANY_MODEL = 700_000
+# Large models, and those that draw on libraries, have more to do.
+STEPS_FOR_A_VARIABLE, STEPS_FOR_A_WORD = 300, 60
+STEPS_IN_CASADI = 3  # what one call of it takes
+GRAPH_NODES_IN_A_STEP = 20  # it walks an expression graph that much faster than we walk a syntax tree
 
 
 class TooMuchWork(ModelError):
     """It is no SourceError, so that nothing takes it for the fault of one branch and carries on."""
+
+
+class TrialOver(Exception):
+    """See `trial`."""
 
 
 @dataclass
@@ -27,6 +34,7 @@ class _Budget:
     place: Place | None = None  # the loop, call or class that was entered last
     allowed: float = STEPS_FOR_ANY_MODEL
     spent: float = 0
+    trial_ends: float = math.inf
 
 
 _BUDGET: ContextVar[_Budget | None] = ContextVar("budget", default=None)
@@ -34,11 +42,26 @@ _BUDGET: ContextVar[_Budget | None] = ContextVar("budget", default=None)
 
 @contextmanager
 def limited() -> Iterator[None]:
-    token = _BUDGET.set(_Budget())
+    # Nearly all that is made stays in use, so searching it for garbage would only take a third of the time.
+    token, collecting = _BUDGET.set(_Budget()), gc.isenabled()
+    gc.disable()
     try:
         yield
     finally:
         _BUDGET.reset(token)
+        if collecting:
+            gc.enable()
+
+
+@contextmanager
+def trial(steps: float) -> Iterator[None]:
+    """Raise TrialOver once the work within has taken more than `steps`."""
+    budget = _BUDGET.get() or _Budget()
+    before, budget.trial_ends = budget.trial_ends, min(budget.trial_ends, budget.spent + steps)
+    try:
+        yield
+    finally:
+        budget.trial_ends = before
 
 
 def allow(steps: float) -> None:
@@ -57,6 +80,8 @@ def spend(steps: float, place: Place | None = None) -> None:
         budget.place = place or budget.place
         if budget.spent > budget.allowed:
             raise _refusal(budget)
+        if budget.spent > budget.trial_ends:
+            raise TrialOver
 
 
 def foresee(steps: float, place: Place) -> None:
