@@ -11,6 +11,7 @@ from casgrey.model.algebraic import is_singular, solve
 from casgrey.model.declarations import Parameter, Unknown
 from casgrey.model.graph import column, depends, is_affine, mentioned, rows
 
+_LARGEST = 1e300  # libraries write the largest float for "no limit"
 _SAME_DEPTH = 12  # to which two expression graphs are compared, before their values are
 
 
@@ -66,7 +67,7 @@ def _typical(symbols: ca.SX, declared: Sequence[Parameter | Unknown], seed: int 
     values = {one.expression.element_hash(): one.value if isinstance(one, Parameter) else one.start for one in declared}
     found = [values.get(symbols[i].element_hash()) for i in range(symbols.numel())]
     sizes = np.array([value if isinstance(value, float) and abs(value) > 0 else 1.0 for value in found])
-    return sizes * np.random.default_rng(seed).uniform(0.99, 1.01, len(sizes))
+    return sizes.clip(-_LARGEST, _LARGEST) * np.random.default_rng(seed).uniform(0.99, 1.01, len(sizes))
 
 
 def _resting(

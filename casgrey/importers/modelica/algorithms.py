@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 # How far a while-loop is unrolled where the variables decide when it ends. A simulation that needs more is refused.
 _PASSES_TO_CONVERGE = 60  # enough for bisection to reach the last digit
 _PASSES_WITH_A_COUNTER = 1000
+_FEW_PASSES, _STEPS_FOR_MORE = 12, 40_000  # a long body gets enough for Newton's method, and more while these last
 
 
 def execute(evaluator: Evaluator, statements: Sequence[s.Node]) -> None:
@@ -194,7 +195,7 @@ class _Run:
 
     def _while(self, evaluator: Evaluator, before: Value, loop: s.While) -> Value:
         store, variables, since = evaluator.store, evaluator.locals, len(self._exits)
-        path, open_passes, counting = before, 0, False
+        path, open_passes, counting, varies, began = before, 0, False, False, work.spent()
         # A search ends within as many passes as its array is long.
         longest = max((math.prod(v.shape(value)) for value in variables.values()), default=0)
         while path is not False:
@@ -209,10 +210,13 @@ class _Run:
                     path = v.both(path, condition)
                     running = self._on(evaluator, path)
                 open_passes += path is not before
-                if path is not before and store.known(path) == 0 and open_passes > longest:
+                varies = varies or (path is not before and store.known(path) is None)
+                most = _PASSES_WITH_A_COUNTER if counting else _PASSES_TO_CONVERGE
+                most = _FEW_PASSES if work.spent() - began > _STEPS_FOR_MORE else most
+                if not varies and open_passes > longest and store.known(path) == 0:
                     store.settle(path, loop.place)  # the parameters end it here
                     path = False
-                elif open_passes > max(longest, _PASSES_WITH_A_COUNTER if counting else _PASSES_TO_CONVERGE):
+                elif varies and open_passes > max(longest, most):
                     running.require(False, f"This loop does not end within {open_passes - 1} passes.", loop.place)
                     path = False
                 else:

@@ -124,7 +124,7 @@ class _Constraints:
         samples, columns = [self._sample({}) for _ in range(4)], range(len(self._candidates))
         varies = [not all(x in self._held for x in self._store.scalars_in(self._jacobian[:, j])) for j in columns]
         for order in columns, sorted(columns, key=varies.__getitem__):
-            if len(chosen := _independent(samples[0], order)) < self._count:
+            if len(chosen := independent_columns(samples[0], order)) < self._count:
                 continue
             with np.errstate(invalid="ignore"):
                 signs, sizes = np.linalg.slogdet(np.array(samples)[:, :, chosen])
@@ -163,7 +163,7 @@ class _Constraints:
         return False
 
 
-def _independent(matrix: np.ndarray, order: Sequence[int]) -> list[int]:
+def independent_columns(matrix: np.ndarray, order: Sequence[int]) -> list[int]:
     """The first columns, in this order, that are linearly independent."""
     work.spend(matrix.size * min(matrix.shape) / 1e4)
     rest, chosen = matrix.copy(), []

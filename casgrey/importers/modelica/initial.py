@@ -9,10 +9,14 @@ from casgrey.errors import listing
 from casgrey.importers.modelica.components import Scalar
 from casgrey.importers.modelica.equations import Equation, substitute
 from casgrey.importers.modelica.events import Remembered
+from casgrey.importers.modelica.index import independent_columns
 from casgrey.importers.modelica.reduction import Reduced
 from casgrey.importers.modelica.structure import Matching
 from casgrey.importers.modelica.sweep import Sweep
 from casgrey.model.graph import column
+
+# Two initial conditions agree if they are as close as a solved one is accurate.
+_AGREEMENT, _NEAR_ZERO = 1e-7, 1e-3
 
 
 class Initial:
@@ -39,14 +43,9 @@ class Initial:
         memories = list(dict.fromkeys(x for equation in equations for x in uses[equation] if x.is_held))
         unknowns = [*parameters, *memories, *sorted(reduced.states, key=lambda state: reduced.start(state)[1])]
         matching = Matching({equation: uses[equation] for equation in equations}, unknowns)
-        if surplus := matching.surplus():
-            names = listing(dict.fromkeys(x.name for equation in surplus for x in matching.uses[equation]))
-            others = listing(dict.fromkeys(str(e.place) for e in surplus[1:]), most=3)
-            raise surplus[0].place.error(
-                f"Too many initial conditions: this and {others} all determine {names}. Remove one, or a fixed=true."
-                if surplus[1:]
-                else "Too many initial conditions: this one leaves no state to determine. Remove it, or its fixed=true."
-            )
+        spare = self._spare(matching)
+        if spare:
+            matching = Matching({equation: uses[equation] for equation in equations if equation not in spare}, unknowns)
         pairs = matching.preferring_first().solves
         for scalar in parameters:
             if scalar not in pairs.values():
@@ -63,6 +62,53 @@ class Initial:
             self._solve_in_sorted_order(pairs, blocks)
         self.solved = list(pairs.values())
         self.residuals = [equation.residual for equation in pairs]
+        for equation, complaint in spare.items():
+            self._check(equation, complaint)
+
+    def _spare(self, matching: Matching[Equation, Scalar]) -> dict[Equation, str]:
+        """The equations that are too many, each with the words for the case that it contradicts the others.
+
+        Libraries often repeat a condition, as when two joined volumes each set their common pressure.
+        """
+        surplus = sorted(matching.surplus(), key=matching.equations.index)
+        if not surplus:
+            return {}
+        unknowns = list(dict.fromkeys(x for equation in surplus for x in matching.uses[equation]))
+        residuals = column([equation.residual for equation in surplus])
+        jacobian = ca.jacobian(residuals, column([x.symbol for x in unknowns]))
+        scalars = self._store.scalars_in(jacobian)
+        evaluate = ca.Function("jacobian", [self._store.time, column([x.symbol for x in scalars])], [jacobian])
+        needed = independent_columns(evaluate(0, list(map(self._typical, scalars))).full().T, range(len(surplus)))
+        kept = [surplus[k] for k in needed] if len(needed) == len(unknowns) else list(matching.solves)
+        spare = {}
+        for equation in (equation for equation in surplus if equation not in kept):
+            own = matching.uses[equation]
+            rivals = [e for e in surplus if e is not equation and set(own) & set(matching.uses[e])]
+            places = listing(dict.fromkeys(str(rival.place) for rival in rivals), most=3)
+            spare[equation] = (
+                f"Too many initial conditions: this and {places} all determine {listing(x.name for x in own)}, "
+                "and disagree. Remove one, or a fixed=true."
+                if rivals
+                else "Too many initial conditions: this one leaves no state to determine. Remove it, or its fixed=true."
+            )
+        return spare
+
+    def _typical(self, x: Scalar) -> float:
+        if x.is_held or x.is_parameter:
+            return 1.0 if x.number is None else x.number
+        return self._store.known(self._reduced.start(x)[0]) or self._store.known(self.guess(x)) or 1.0
+
+    def _check(self, equation: Equation, complaint: str) -> None:
+        """Hold the model to an equation that determines nothing: at once if it can be told, else at the start."""
+        left, right = equation.left, equation.right
+        holds = ca.fabs(left - right) <= _AGREEMENT * (ca.fabs(left) + ca.fabs(right) + _NEAR_ZERO)
+        holds = substitute(substitute(holds, self.explicit), self._settled)
+        if self._store.known(holds) == 0:
+            raise equation.place.error(complaint)
+        if not self._store.is_constant(holds):
+            flag = self._store.auxiliary("agreement", self._store.root.scopes[-1], equation.place, is_parameter=True)
+            self.recorded[flag], holds = holds, flag.symbol != 0
+        self._store.requirements.append((holds, f"{complaint} ({equation.place})"))
 
     def guess(self, state: Scalar) -> ca.SX | None:
         """What the initial equations and the starts of other variables imply, through any chain of equations."""
