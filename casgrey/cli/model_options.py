@@ -14,10 +14,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "model",
         metavar="MODEL",
-        help="a .mo, .mop or .py file, a Modelica package folder, a PEtab .yaml file (which needs no DATA), "
+        help="a .mo, .mop, .fmu or .py file, a Modelica package folder, a PEtab .yaml file (which needs no DATA), "
         "or a shipped model such as casgrey:FedBatch.mo",
     )
-    parser.add_argument("--class", dest="class_name", metavar="NAME", help="the class to take from a file of several")
+    parser.add_argument(
+        "--class",
+        dest="class_name",
+        metavar="NAME",
+        help="the class to take from a file of several, or an FMU's interface",
+    )
     parser.add_argument(
         "--library",
         action="append",

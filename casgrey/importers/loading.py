@@ -1,4 +1,4 @@
-"""Read a model from a file: Modelica, Optimica or Python."""
+"""Read a model from a file: Modelica, Optimica, Python or an FMU."""
 
 import os
 import runpy
@@ -24,15 +24,16 @@ def load_model(
     """Read a model from a file.
 
     Args:
-        path: a `.mo` or `.mop` file, a Modelica package folder, a `.py` file that defines `model`, or
-            the YAML file of a PEtab problem.
+        path: a `.mo` or `.mop` file, a Modelica package folder, a `.py` file that defines `model`, an
+            `.fmu`, or the YAML file of a PEtab problem.
             `casgrey:FedBatch.mo` names one of the models that come with casgrey.
         name: the Modelica class, or the Python variable, to take where the file holds several models.
+            For an FMU that has both, "ModelExchange" (the default) or "CoSimulation".
         libraries: Modelica libraries, or folders that hold them, searched before those on MODELICAPATH.
         values: for parameters by their dotted names, in place of the file's. Unlike a fit's `fixed`, they may
             decide the structure: a size, a switch, a file's name, or an enumeration by its literal's name.
 
-    A Python file is run; a Modelica file is only read.
+    A Python file is run, and so is an FMU, which is native code. A Modelica file is only read.
     """
     file = _locate(os.fspath(path))
     if values is not None and not isinstance(values, Mapping):
@@ -41,6 +42,10 @@ def load_model(
         raise ModelError(f"values= (--modify) does not apply to {file.name}. Set its parameters with fixed= (--fix).")
     if file.suffix.lower() == ".py":
         return _run_python(file, name)
+    if file.suffix.lower() == ".fmu":
+        from casgrey.importers.fmu.building import load_fmu
+
+        return load_fmu(file, name, values)
     if is_petab(file):
         return load_petab(file).model
     if file.is_dir() or file.suffix.lower() in (".mo", ".mop"):
@@ -48,7 +53,7 @@ def load_model(
 
         folders = [libraries] if isinstance(libraries, str | os.PathLike) else libraries
         return load_modelica(file, name, [_library(os.fspath(folder)) for folder in folders], values or {})
-    raise ModelError(f"{file} is not a model. Give a .mo, .mop or .py file, or a Modelica package folder.")
+    raise ModelError(f"{file} is not a model. Give a .mo, .mop, .fmu or .py file, or a Modelica package folder.")
 
 
 def _shipped_folder() -> Path:
@@ -70,7 +75,7 @@ def _locate(path: str) -> Path:
         raise ModelError(f"casgrey comes with no model '{wanted}'. {suggestion(wanted, files)}")
     file = Path(path).expanduser()
     if not file.exists():
-        beside = [other.name for other in file.parent.glob("*") if other.suffix in (".mo", ".mop", ".py")]
+        beside = [other.name for other in file.parent.glob("*") if other.suffix in (".mo", ".mop", ".py", ".fmu")]
         raise ModelError(f"There is no model file {file}. {suggestion(file.name, beside) if beside else ''}".strip())
     return file
 
