@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casgrey import deadline
 from casgrey.dynamics.experiment import Experiment
+from casgrey.dynamics.external_differences import NOISY, Derivative, Differences, Habit
 from casgrey.dynamics.mesh import TOLERANCE, WASTEFUL, Mesh
 from casgrey.dynamics.radau import Trajectory
 from casgrey.dynamics.trajectories import NO_PARAMETERS
@@ -22,15 +22,7 @@ from casgrey.numerics.memo import LastResult
 _OF_TOLERANCE = 0.1  # a simulator's error is relative to a state's value, which is often far above its range
 _MOST_MISHAPS = {Ending.HUNG: 5, Ending.CRASHED: 20}  # at trial values. Each costs a wait, or a new process.
 
-# The step of a difference, as a share of the parameter: at first, by what factor it is varied, and at most.
-_STEP, _STEP_FACTOR, _LONGEST_STEP, _SHORTEST_STEP = 1e-4, 10.0, 3e-2, 1e-8
-# How far the two one-sided differences may disagree. Where curvature is the cause, the central one is wrong by about
-# the square of that. Where noise is, it is wrong by as much.
-_AGREEMENT = 3e-3
-NOISY = 0.05  # a disagreement that no step mends. A standard error may be as far out.
 _UNREPEATABLE = 1e-6  # of a signal's range, between two runs that should be the same
-_ROUNDING = 1e-11  # of a signal's size: a smaller change has few digits
-_JUMP = 20.0  # times the usual disagreement at a sample: an event has moved across that one
 
 # Changes of the signals between two meshes, as shares of their ranges: for a search to start on, that a simulation aims
 # for, and that it warns of.
@@ -160,14 +152,7 @@ def first_mesh(system: ExternalSystem, experiments: list[Experiment], values: np
 class _Solved(NamedTuple):
     values: bytes  # the simulator's arguments
     run: Run
-    derivatives: dict[int, "_Derivative"]  # by the parameter's place in p, as far as they have been asked for
-
-
-class _Derivative(NamedTuple):
-    slopes: np.ndarray  # (n, nx)
-    disagreement: float  # of its two sides, as a share of the `effect`
-    effect: float = 0.0  # the size of the slopes of the measured signals
-    lost: bool = False  # whether the change was too small for its digits to be trusted
+    derivatives: dict[int, Derivative]  # by the parameter's place in p, as far as they have been asked for
 
 
 class ExternalTrajectories:
@@ -185,7 +170,7 @@ class ExternalTrajectories:
         self._kept: _Solved | None = None
         self._latest: _Solved | None = None
         self._first_needed, self._repeated = 0.0, False
-        self._steps: dict[int, float] = {}  # for each parameter, the share that served last. Replaced, never changed.
+        self._habits: dict[int, Habit] = {}  # for each parameter. Replaced and never changed, as copies share it.
 
     @property
     def elements(self) -> int:
@@ -242,44 +227,17 @@ class ExternalTrajectories:
                 raise ModelError(found.reason)
         return found
 
-    def _derivative(self, p: np.ndarray, i: int) -> _Derivative:
+    def _derivative(self, p: np.ndarray, i: int) -> Derivative:
         solved = self._solved(p)
         if solved.run.ending is not Ending.COMPLETE:
-            return _Derivative(np.full_like(solved.run.signals, np.nan), np.inf)
+            return Derivative(np.full_like(solved.run.signals, np.nan), np.inf)
         if i not in solved.derivatives:
-            solved.derivatives[i] = self._best_difference(solved.run, p, i)
+            differences = Differences(self.system, p, i, solved.run, lambda moved: self._run(moved, solved.run))
+            solved.derivatives[i], habit = differences.best(self._habits.get(i, Habit()))
+            self._habits = {**self._habits, i: habit}
+            if solved.derivatives[i].disagreement > NOISY and not self._repeated:
+                self._check_repeatable(solved.run, p)
         return solved.derivatives[i]
-
-    def _best_difference(self, middle: Run, p: np.ndarray, i: int) -> _Derivative:
-        """Too long a step meets curvature, and too short a one meets noise. Either way the two sides disagree."""
-        one = self.system.parameters[i]
-        usual = max(abs(p[i]), abs(one.value), one.nominal or 0.0) or 1.0
-        size = abs(p[i]) or usual
-        if one.value == 0 and one.nominal is None:  # nothing says what is large for it
-            usual = max(usual, 1.0)
-        step = min(self._steps.get(i, _STEP), _LONGEST_STEP * usual / size)
-        best = self._difference(middle, p, i, step * size)
-        for factor in (1 / _STEP_FACTOR, _STEP_FACTOR) if not best.lost else (_STEP_FACTOR**2,):
-            trial = step
-            while best.lost or best.disagreement > _AGREEMENT:
-                previous, trial = trial, float(np.clip(trial * factor, _SHORTEST_STEP, _LONGEST_STEP * usual / size))
-                if trial == previous:
-                    break
-                other = self._difference(middle, p, i, trial * size)
-                # Curvature fades in proportion to the step. A short step that gains less, or that finds a much steeper
-                # slope, has been lucky in the noise.
-                better = other.disagreement < best.disagreement
-                if factor < 1:
-                    better = other.disagreement < best.disagreement / 3 and other.effect < 1.5 * best.effect
-                if best.lost or (better and not other.lost):
-                    best, step = other, trial
-                elif factor < 1:
-                    break
-        if best.disagreement > NOISY and not self._repeated:
-            self._check_repeatable(middle, p)
-        # A parameter may have no effect only for now, as one does whose factor is still zero.
-        self._steps = {**self._steps, i: _STEP if best.lost else min(step, _LONGEST_STEP)}
-        return best
 
     def _check_repeatable(self, middle: Run, p: np.ndarray) -> None:
         first, second = (self._run(p, middle).signals[:, self.system.measured] for _ in range(2))
@@ -289,31 +247,3 @@ class ExternalTrajectories:
                 f"Two runs of {self.system.simulator.label} with the same values give different results, so it cannot "
                 "be fitted. Switch off its random noise, or give that a fixed seed, with values= (--modify)."
             )
-
-    def _difference(self, middle: Run, p: np.ndarray, i: int, shift: float) -> _Derivative:
-        deadline.check()
-        x, measured = middle.signals, self.system.measured
-        sides = [slopes for sign in (1, -1) if (slopes := self._slopes(middle, p, i, sign * shift)) is not None]
-        if not sides:
-            return _Derivative(np.full_like(x, np.nan), np.inf)
-        if len(sides) == 1:  # at a bound, or where the model ends. Two steps to one side are of second order too.
-            further = [one for sign in (2, -2) if (one := self._slopes(middle, p, i, sign * shift)) is not None]
-            sides += [3 * sides[0] - 2 * further[0]] if len(further) == 1 else sides
-        slopes, gap = (sides[0] + sides[1]) / 2, np.abs(sides[0] - sides[1])
-        smaller = np.where(np.abs(sides[0]) < np.abs(sides[1]), *sides)
-        # Where an event moves across a sample, only the side on which it does not has a derivative.
-        jumped = (gap > _JUMP * np.mean(np.abs(smaller), axis=0)) & (gap > _JUMP * np.mean(gap, axis=0) / 4)
-        slopes, gap = np.where(jumped, smaller, slopes), np.where(jumped, 0, gap)
-        sizes = np.abs(np.nan_to_num(x[:, measured])).max(axis=0) + 1e-300
-        effect, doubt = (np.linalg.norm(np.nan_to_num(part[:, measured]) / sizes) for part in (slopes, gap))
-        lost = effect * shift < _ROUNDING * np.sqrt(len(x))
-        return _Derivative(slopes, 0.0 if lost else float(doubt / effect / 2), float(effect), bool(lost))
-
-    def _slopes(self, middle: Run, p: np.ndarray, i: int, shift: float) -> np.ndarray | None:
-        """The one-sided difference, or None if that side is beyond a bound or has no solution."""
-        moved, one = p.copy(), self.system.parameters[i]
-        moved[i] += shift
-        if not one.min <= moved[i] <= one.max or moved[i] == p[i]:
-            return None
-        found = self._run(moved, middle)
-        return (found.signals - middle.signals) / (moved[i] - p[i]) if found.ending is Ending.COMPLETE else None

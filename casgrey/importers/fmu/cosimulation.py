@@ -1,6 +1,8 @@
 """Co-simulation: the FMU integrates itself, from one communication point to the next."""
 
+import ctypes
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from fmpy import fmi2
@@ -8,7 +10,7 @@ from fmpy.fmi1 import FMICallException
 
 from casgrey.errors import ModelError
 from casgrey.importers.fmu.description import Description
-from casgrey.importers.fmu.instance import Instance, Stopped
+from casgrey.importers.fmu.instance import WARNING, Instance, Stopped
 from casgrey.importers.fmu.stepping import Stepper
 from casgrey.model.simulator import Task
 
@@ -58,7 +60,10 @@ class CoSimulation(Stepper):
         if description.fixed_step:  # a time that is rounded down would cost it a whole step
             places = np.round((task.times - self.t) / description.fixed_step)
             self._times = self.t + places * description.fixed_step
-        self._taken = 0
+        self._taken, self._step, self._ending = 0, instance.function("DoStep"), ctypes.c_bool()
+        # What FMI 3 says of a step.
+        results: list[Any] = [ctypes.c_bool(), self._ending, ctypes.c_bool(), ctypes.c_double()]
+        self._results = [ctypes.byref(one) for one in results if instance.version == 3]
 
     def start(self) -> None:
         tolerance = max(_OF_TOLERANCE * self.task.tolerance, _TIGHTEST)
@@ -80,15 +85,9 @@ class CoSimulation(Stepper):
         self.inputs.set(self.task.inputs[k])
 
     def _do_step(self, length: float) -> None:
-        fmu = self.instance.fmu
-        if self.instance.version == 3:
-            _, ending, _, _ = fmu.doStep(self.t, length)
-        else:
-            try:
-                ending = bool(fmu.doStep(self.t, length))
-            except FMICallException as error:
-                if error.status != fmi2.fmi2Discard or not fmu.getBooleanStatus(fmi2.fmi2Terminated):
-                    raise
-                ending = True
-        if ending:
+        status = self._step(self.instance.handle, self.t, length, True, *self._results)
+        discarded = self.instance.version == 2 and status == fmi2.fmi2Discard
+        if self._ending.value or (discarded and self.instance.fmu.getBooleanStatus(fmi2.fmi2Terminated)):
             raise Stopped("ended the simulation")
+        if status > WARNING:
+            raise FMICallException(self._step.__name__, status)

@@ -114,7 +114,8 @@ def _listen(requests: BinaryIO, inbox: "queue.SimpleQueue[Any]", folder: Path) -
 @np.errstate(all="ignore")
 def serve(folder: Path) -> None:
     """`folder` holds the unpacked FMU."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    for interruption in (signal.SIGINT, signal.SIGTERM):  # it ends after the user's process, and tidies up
+        signal.signal(interruption, signal.SIG_IGN)
     if sys.platform != "win32":
         import resource
 

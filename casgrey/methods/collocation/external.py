@@ -9,6 +9,7 @@ from casgrey import progress
 from casgrey.dynamics import external
 from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.external import ExternalTrajectories
+from casgrey.dynamics.external_differences import NOISY
 from casgrey.dynamics.mesh import Mesh
 from casgrey.errors import listing
 from casgrey.estimation import horizons
@@ -103,7 +104,7 @@ class ExternalProblem(CollocationProblem):
         for one, slots in zip(self.trajectories, self.parameters.slots, strict=True):
             for i in np.flatnonzero(solution.free[slots]).tolist():
                 worst[slots[i]] = max(worst[slots[i]], one.disagreement(solution.values[slots], i))
-        if not (names := self.parameters.named(np.isfinite(worst) & (worst > external.NOISY))):
+        if not (names := self.parameters.named(np.isfinite(worst) & (worst > NOISY))):
             return []
         message = (
             f"The derivatives in {listing(names)} are uncertain by up to {100 * worst[np.isfinite(worst)].max():.0f} %"
