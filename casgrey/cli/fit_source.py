@@ -15,11 +15,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags of `fit_options` and `data_options` belong with these, after the command's own."""
     model_options.add_arguments(parser)
     parser.add_argument("data", nargs="*", metavar="DATA", help="files of measurements; none if MODEL is a saved fit")
+    _add_fmu(parser)
+
+
+def _add_fmu(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--fmu", metavar="FILE.fmu", help="for the saved fit of an FMU: the file, whose code is run")
 
 
 def load(args: argparse.Namespace, refitting: bool = False) -> Fit:
     if not args.data:
         return saved_fits([args.model], args, refitting)[0]
+    if args.fmu is not None:
+        raise CasgreyError("--fmu is for a saved fit. To fit an FMU first, give it as MODEL.")
     model, data = model_options.load(args), data_options.read(args.data, args)
     return fit(model, data, fit_options.method(args, model), **fit_options.keywords(args))
 
@@ -31,7 +38,7 @@ def saved_fits(paths: list[str], args: argparse.Namespace, refitting: bool = Fal
     allowed = ("solver", "solver_option", "restarts", "time_limit") if refitting else ()
     if given := _given_flags(args, (fit_options, data_options), allowed):
         raise CasgreyError(f"A saved fit has its own method and data, so {listing(given)} cannot be used with it.")
-    return [load_fit(path) for path in paths]
+    return [load_fit(path, getattr(args, "fmu", None)) for path in paths]
 
 
 def add_new_data(parser: argparse.ArgumentParser) -> None:
@@ -39,6 +46,7 @@ def add_new_data(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="FIT.json", help="a fit that was saved with --out")
     parser.add_argument("data", nargs="*", metavar="DATA", help="new data (default: the fitted data)")
     parser.add_argument("--initial", **fit_options.PAIRS, help="states at the start; or else 'fitted' or 'estimate'")
+    _add_fmu(parser)
     data_options.add_arguments(parser)
     parser.set_defaults(hold=None)
 
@@ -47,7 +55,7 @@ def load_with_new_data(args: argparse.Namespace) -> tuple[Fit, dict[str, Any]]:
     """The saved fit, and the `data` and `initial` to apply it to. New data has its hold, unless a flag says so."""
     if args.model.lower().endswith((".mo", ".mop", ".py", ".fmu")):
         raise ModelError(f"{args.model} is a model, not a fit. Fit it first: casgrey fit MODEL DATA --out fit.json")
-    saved, words = load_fit(args.model), args.initial
+    saved, words = load_fit(args.model, args.fmu), args.initial
     if not args.data and (given := _given_flags(args, (data_options,), ("hold",) * (args.hold is None))):
         raise CasgreyError(f"{listing(given)} says how to read new data, but no file of it is named.")
     fitted = record_of(saved).setup.experiments[0].data

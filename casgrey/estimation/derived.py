@@ -145,6 +145,9 @@ def _matching(record: FitRecord, pattern: Any) -> list[Formula]:
     every = [one for name in constants for one in _named(record, name)]
     if found := [one for one in every if glob.fullmatch(one.name)]:
         return found
+    if pattern in system.variables:
+        remedy = f"If it follows from the parameters alone, give its formula, as in {{'{pattern}': m['R'] * m['C']}}."
+        system.require_equations(f"Deriving '{pattern}'", remedy)
     if pattern in system.variables or pattern in system.inputs:
         raise ModelError(
             f"'{pattern}' varies in time, so it does not follow from the parameters alone. "

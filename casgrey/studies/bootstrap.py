@@ -227,7 +227,7 @@ def _origin(fit: Fit, kept: journal.Journal) -> Fit:
     kept.note("fit", lambda: stored_fit.to_plain(fit))
     if "fit" not in kept.found:
         return fit
-    first = stored_fit.from_plain(kept.found["fit"])
+    first = stored_fit.from_plain(kept.found["fit"], fit.model)
     slack = 1e-2 * fit.stderr.reindex(fit.values.index).fillna(0) + 1e-9 * fit.values.abs()
     if moved := fit.values.index[np.abs(fit.values - first.values.to_numpy()) > slack].tolist():
         raise kept.refusal(f"value of {listing(moved)}")

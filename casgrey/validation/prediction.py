@@ -127,7 +127,8 @@ def described(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Means and variances (samples, names) over the record. An error says where the model has no solution."""
     predictor, rows = record.predictor, slice(record.first, None)
-    if not np.isfinite(x := moments[:, : predictor.system.nx]).all():
+    x = moments[:, : predictor.system.nx]
+    if not np.isfinite(x[:, predictor.system.essential]).all():
         reason = checks.explain(predictor.system, predictor.experiment, predictor.p, x, fitting=False).message
         raise ModelError(f"The fitted model cannot follow the experiment '{record.name}'. {reason}")
     return predictor.variables(names, moments[rows], rows, noisy, simulated)
