@@ -29,6 +29,19 @@ def readings(system: System, data: Data, columns: dict[str, str]) -> np.ndarray:
     return y
 
 
+def warn_of_bound_inputs(system: System, data: Data, measured: dict[str, str]) -> None:
+    """A Modelica input with a binding is not read from the data, which may well have a column for it."""
+    bound = sorted(name for name in system.model._bound_inputs if name not in measured)
+    for name, label in signals.match_columns(data, bound).items():
+        value = system.variables[name]
+        if not (value.is_constant() and label in data.frame and (data.frame[label] == float(value)).all()):
+            warnings.warn(
+                f"The column '{label}' is not used, since the model binds its input {name} to a value of its own. "
+                f"To read {name} from the data, remove that binding: `input Real {name};`.",
+                stacklevel=2,
+            )
+
+
 def _check_range(system: System, data: Data, i: int, y: np.ndarray) -> None:
     name, kind = system.outputs[i], system.noises[i].distribution
     one = distribution(system.noises[i])

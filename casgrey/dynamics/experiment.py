@@ -43,6 +43,7 @@ class Experiment:
         found = signals.match_columns(data, [*system.data_inputs, *(system.outputs if measured else [])])
         read = {output: found[output] for output in system.outputs if measured and output in found}
         y = columns.readings(system, data, read)
+        columns.warn_of_bound_inputs(system, data, read)
         times = data.frame.index.to_numpy(dtype=float, copy=True)
         sides = tuple((i, system.inputs.index(mark)) for mark, (i, kind) in system.marks.items() if kind == CENSORED)
         return Experiment(name, data, times, columns.inputs(system, data, found, y), y, read, sides)

@@ -19,7 +19,10 @@ _SINGULAR = 1e-9  # the smallest singular value of a matrix whose rows and colum
 
 
 def solve(equations: ca.SX, unknowns: Sequence[Unknown], what: str) -> ca.SX:
-    """Expressions for the `unknowns` that make the residuals `equations` zero. `what` names the equations."""
+    """Expressions for the `unknowns` that make the residuals `equations` zero. `what` names the equations.
+
+    An initial equation that holds whatever its unknown is leaves it at its guess, as a steady state at no flow does.
+    """
     names = [unknown.name for unknown in unknowns]
     z = column([unknown.expression for unknown in unknowns])
     if equations.numel() != len(unknowns):
@@ -40,7 +43,7 @@ def solve(equations: ca.SX, unknowns: Sequence[Unknown], what: str) -> ca.SX:
     solutions = []
     for rows, block in blocks(equations, z):
         order += block
-        solutions += ca.vertsplit(_solve_block(equations[rows], [unknowns[i] for i in block], z))
+        solutions += ca.vertsplit(_solve_block(equations[rows], [unknowns[i] for i in block], z, what == "initial"))
     # Each block's solution may name the unknowns of other blocks, but never in a circle.
     solved = column([solutions[order.index(i)] for i in range(len(unknowns))])
     while ca.depends_on(solved, z):
@@ -52,25 +55,29 @@ def _without(pattern: ca.Sparsity, index: int) -> ca.Sparsity:
     return ca.DM(pattern, 1)[:, [i for i in range(pattern.size2()) if i != index]].sparsity()
 
 
-def _solve_block(residual: ca.SX, unknowns: Sequence[Unknown], everything: ca.SX) -> ca.SX:
+def _solve_block(residual: ca.SX, unknowns: Sequence[Unknown], everything: ca.SX, may_be_idle: bool) -> ca.SX:
     z = column([unknown.expression for unknown in unknowns])
     jacobian = ca.jacobian(residual, z)
+    guess = column([ca.SX(unknown.start) for unknown in unknowns])
+    is_idle = ca.SX(z.numel(), 1)
+    if may_be_idle and not jacobian.is_constant() and not ca.depends_on(guess, everything):
+        is_idle = ca.sum2(ca.fabs(jacobian)) + ca.fabs(residual) == 0
+        jacobian = jacobian + ca.diag(is_idle)
     if is_affine(residual, z):
-        offset = ca.substitute(residual, z, ca.SX.zeros(z.shape))
+        offset, jacobian = (ca.substitute(x, z, ca.SX.zeros(z.shape)) for x in (residual - is_idle * guess, jacobian))
         solution = -ca.solve(jacobian, offset)
         if z.numel() > 3:  # CasADi then uses Gram-Schmidt, which loses digits on badly scaled rows
             solution -= ca.solve(jacobian, jacobian @ solution + offset)
         return solution
-    guess = column([ca.SX(unknown.start) for unknown in unknowns])
     if ca.depends_on(guess, everything):
         names = listing(unknown.name for unknown in unknowns)
         raise ModelError(f"The guess of {names} depends on another unknown. Guess a number instead.")
     own = {symbol.element_hash() for symbol in ca.vertsplit(z)}
     known = column([symbol for symbol in ca.symvar(residual) if symbol.element_hash() not in own])
-    if z.numel() == 1:  # a root without a derivative, as q |q| = 0 has, is still a root
-        jacobian += jacobian == 0
-    newton = ca.Function("newton", [z, known], [z - ca.solve(jacobian, residual)])
-    root = _root_finder(residual, z, known, unknowns)(guess, known)
+    # A root without a derivative, as q |q| = 0 has, is still a root.
+    regular = jacobian + (jacobian == 0) if z.numel() == 1 else jacobian
+    newton = ca.Function("newton", [z, known], [z - ca.solve(regular, residual)])
+    root = _root_finder(residual, jacobian, z, known, unknowns)(guess, known)
     # Two Newton steps from the root restore its first three derivatives.
     return newton(newton(without_derivative(root), known), known)
 
@@ -103,9 +110,8 @@ def blocks(equations: ca.SX, z: ca.SX) -> list[tuple[list[int], list[int]]]:
     ]
 
 
-def _root_finder(residual: ca.SX, z: ca.SX, known: ca.SX, unknowns: Sequence[Unknown]) -> ca.Function:
+def _root_finder(residual: ca.SX, jacobian: ca.SX, z: ca.SX, known: ca.SX, unknowns: Sequence[Unknown]) -> ca.Function:
     lower, upper = ca.DM([unknown.min for unknown in unknowns]), ca.DM([unknown.max for unknown in unknowns])
-    jacobian = ca.jacobian(residual, z)
     step = ca.solve(jacobian, residual)
     nominal = ca.DM([unknown.nominal or 1.0 for unknown in unknowns])
     size = ca.fabs(z) + 1e-6 * nominal

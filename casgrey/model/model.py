@@ -80,6 +80,8 @@ class Model:
         # Also the parameters that a plain Modelica modifier would not set: "initialGuess" or "closed" for each.
         self._overruled: dict[str, str] = {}
         self._stepwise: set[str] = set()  # and its Boolean and Integer inputs, which cannot be interpolated
+        self._bound_inputs: set[str] = set()  # its inputs that have a binding, and so are variables
+        self._modified: dict[str, str] = {}  # what `load_model(values=...)` set, as Modelica writes it
         self._systems: dict[tuple[Any, ...], System] = {}
 
     def input(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 # How far a while-loop is unrolled where the variables decide when it ends. A simulation that needs more is refused.
 _PASSES_TO_CONVERGE = 60  # enough for bisection to reach the last digit
 _PASSES_WITH_A_COUNTER = 1000
-_FEW_PASSES, _STEPS_FOR_MORE = 12, 40_000  # a long body gets enough for Newton's method, and more while these last
+_FEW_PASSES, _STEPS_FOR_MORE = 12, 20_000  # a long body gets enough for Newton's method, and more while these last
 
 
 def execute(evaluator: Evaluator, statements: Sequence[s.Node]) -> None:
@@ -162,7 +163,7 @@ class _Run:
         exits, sides = len(self._exits), []
         for holds, body in (condition, yes), (v.negate(condition), no):
             side, end = self._on(evaluator, v.both(path, holds)).knowing({}), False
-            with side.unless_impossible():
+            with side.unless_impossible(body[0].place) if body else nullcontext():
                 end = self.block(side, v.both(path, holds), body)
             if end is not False:
                 sides.append((side.locals, end))

@@ -16,6 +16,7 @@ from casgrey.importers.modelica.equations import substitute
 from casgrey.importers.modelica.events import Comparisons, NeedsEvents
 from casgrey.importers.modelica.flattening import Flat
 from casgrey.importers.modelica.initial import Initial
+from casgrey.importers.modelica.overrides import written
 from casgrey.importers.modelica.reduction import Reduced
 from casgrey.importers.modelica.source import Place, SourceError
 from casgrey.importers.modelica.starts import handed_starts
@@ -148,6 +149,8 @@ class Builder:
                     self.symbols[x] = model.impulse(x.name, **self._labels(x))
                 else:
                     self.symbols[x] = model.input(x.name, **self._attributes(x))
+        model._bound_inputs = {x.name for x in self.flat.exposed("input") if x not in reduced.inputs}
+        model._modified = dict(written(self.flat.values, self.store))
         model._stepwise = {x.name for x in reduced.inputs if not x.is_real}
 
     def _start(self, scalar: Scalar, is_guess: bool) -> ca.SX:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import casadi as ca
 
 from casgrey.errors import suggestion
-from casgrey.importers.modelica import functions, inference, operators, overloading, texts
+from casgrey.importers.modelica import functions, inference, operators, overloading, texts, work
 from casgrey.importers.modelica import syntax as s
 from casgrey.importers.modelica import values as v
 from casgrey.importers.modelica.classes import Class, Member
@@ -21,6 +22,7 @@ from casgrey.importers.modelica.values import Mismatch, Value, located
 if TYPE_CHECKING:
     from casgrey.importers.modelica.evaluation import Evaluator
 
+_STEPS_FOR_A_MESSAGE = 1000
 _WARNING = 1  # of AssertionLevel
 
 
@@ -161,10 +163,10 @@ def _assert(evaluator: Evaluator, node: s.Call) -> list[Value]:
     if "level" in given and evaluator.store.known(evaluator.scalar(given["level"])) == _WARNING:
         return []
     if (condition := evaluator.quietly().scalar(given["condition"])) is not True:
-        try:
+        message = node.place.clause()
+        # A message may be put together by external code, or at great length.
+        with suppress(SourceError), work.trial(_STEPS_FOR_A_MESSAGE, lambda: evaluator.store.known(condition) != 0):
             message = " ".join(str(evaluator.value(given["message"])).split())
-        except SourceError:  # a message may be put together by external code
-            message = node.place.clause()
         evaluator.require(condition, message, node.place)
     return []
 

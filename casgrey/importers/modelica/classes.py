@@ -70,7 +70,8 @@ class Class:
             # Set before it is filled, since a package may extend one of its own classes.
             self._view = Instance(self, self.name, is_view=True)
             try:
-                self._view.fill(NOTHING)
+                with work.aside():
+                    self._view.fill(NOTHING)
             except SourceError:
                 self._view = None
                 raise

@@ -61,7 +61,21 @@ class Equation:
             return other
         if scalar not in self.coefficients:
             return None
+        if (balanced := self._from_balance(scalar)) is not None:
+            return balanced
         return -self.without([scalar]) / self.coefficients[scalar]
+
+    def _from_balance(self, scalar: Scalar) -> ca.SX | None:
+        """From the form flow*(a - x) = Q. With neither flow nor Q, x is then a, and not 0/0."""
+        for side, other in (self.left, self.right), (self.right, self.left):
+            if side.op() != ca.OP_MUL or scalar in self.store.scalars_in(other):
+                continue
+            for flow, difference in (side.dep(0), side.dep(1)), (side.dep(1), side.dep(0)):
+                is_flow = any("flow" in x.component.prefixes for x in self.store.scalars_in(flow) if not x.is_held)
+                if is_flow and difference.op() == ca.OP_SUB and scalar not in self.store.scalars_in(flow):
+                    is_idle = ca.logic_and(flow == 0, other == 0)
+                    return Equation(difference, other / (flow + is_idle), self.place, self.store).solve(scalar)
+        return None
 
     def without(self, scalars: Iterable[Scalar]) -> ca.SX:
         """The residual with these at zero."""

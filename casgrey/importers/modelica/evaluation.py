@@ -19,6 +19,7 @@ from casgrey.importers.modelica.store import Store
 from casgrey.importers.modelica.values import Mismatch, Value, located
 
 _DECIDES = {"and": False, "or": True}  # a left operand that makes the right one needless
+_LONGEST_IDLE_BRANCH = 2500  # steps of work, which is some hundreds of operations
 _TYPICAL_PASS = 2  # of a loop. The first ones may also work out bindings.
 
 
@@ -84,15 +85,22 @@ class Evaluator:
         return self.store.settle(value, place) if v.is_symbolic(value) else value
 
     @contextmanager
-    def unless_impossible(self) -> Iterator[None]:
-        """For a branch that may never be taken. If it cannot be worked out, the model is held to not taking it."""
+    def unless_impossible(self, place: Place) -> Iterator[None]:
+        """For a branch that may never be taken. If it cannot be worked out, the model is held to not taking it.
+
+        So it is for a long branch that the file's parameters do not take.
+        """
         try:
-            yield
+            with work.trial(_LONGEST_IDLE_BRANCH, lambda: self.store.known(self.guard) == 0) as trial:
+                yield
         except SourceError as error:
             taken = self.store.known(self.guard)
             if taken or (taken is None and not isinstance(error, OutOfRange)):
                 raise
             self.store.requirements.append((v.negate(self.guard), str(error).splitlines()[0]))
+        else:
+            if trial.was_stopped:
+                self.store.settle(self.guard, place)
 
     def knowing(self, names: dict[str, Value]) -> Evaluator:
         return replace(self, locals=self.locals | names)
@@ -221,13 +229,15 @@ class Evaluator:
         for test, branch in [*branches, (None, otherwise)]:
             condition = True if test is None else rest.scalar(test)
             if v.is_symbolic(condition):
-                with (inside := rest.under(condition)).unless_impossible():
+                with (inside := rest.under(condition)).unless_impossible(branch.place):
                     options.append((condition, inside.value(branch)))
                 rest = rest.under(v.negate(condition))
             elif condition:
-                with rest.unless_impossible() if options else nullcontext():
+                with rest.unless_impossible(branch.place) if options else nullcontext():
                     options.append((condition, rest.value(branch)))
                 break
+        if not options:
+            raise v.NoValue("No branch of this has a value.")
         _, value = options.pop()
         for condition, option in reversed(options):
             if v.shape(option) != v.shape(value) and self.store.known(condition) is not None:

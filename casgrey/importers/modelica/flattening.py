@@ -26,7 +26,7 @@ class Flat:
     """The parameters, variables and equations of the class `of` and of all its components."""
 
     def __init__(self, of: Class, comparisons: Comparisons, values: Sequence[s.Argument] = ()) -> None:
-        self.root, self.place = Instance(of, ""), of.definition.place
+        self.root, self.place, self.values = Instance(of, ""), of.definition.place, values
         self.root.fill(from_arguments(values, Scope(of, self.root)))
         self.store = Store(Evaluator, self.root)
         self.store.events = Events(self.store, self.place, comparisons) if comparisons else None

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -104,12 +103,11 @@ def _symbols(values: Iterable[Value]) -> Iterator[Value]:
 
 def _run_on_parameters(caller: Evaluator, function: Class, given: dict[str, Value], place: Place) -> list[Value]:
     """On symbols, so that they can be estimated. But a long calculation, such as a quadrature, is done on numbers."""
-    store, asserted = caller.store, len(caller.store.requirements)
+    store = caller.store
     if function.definition not in store.long_functions:
-        with suppress(work.TrialOver), work.trial(_LONGEST_ON_SYMBOLS):
+        with work.trial(_LONGEST_ON_SYMBOLS):
             return _run(caller, function, given)
         store.long_functions.add(function.definition)
-        del store.requirements[asserted:]
     return _run(caller, function, {name: caller.fixed(value, place) for name, value in given.items()})
 
 
@@ -129,7 +127,11 @@ def _by_replacement(caller: Evaluator, function: Class, given: dict[str, Value],
     """The result of one of the standard library's functions that we do not run as it is written. Else nothing."""
     for name in (scope.owner.name for scope in function.view.scopes):
         if name in operators.REPLACEMENTS:
-            return [operators.apply(operators.REPLACEMENTS[name], function.name, [*given.values()], {})]
+            found = operators.apply(operators.REPLACEMENTS[name], function.name, [*given.values()], {})
+            return list(found) if isinstance(found, tuple) else [found]
+        if name in operators.NUMERICAL:
+            numbers = [caller.fixed(value, place) for value in given.values()]
+            return [operators.apply(operators.NUMERICAL[name], function.name, numbers, {})]
         if name == "Modelica.Utilities.Streams.error":
             caller.require(False, " ".join(map(str, given.values())), place)
             return [None]
@@ -169,7 +171,7 @@ def _variables(caller: Evaluator, instance: Instance, given: dict[str, Value], a
 
     def default(member: Member) -> Value:
         name, modifier = member.declaration.name, member.modifier
-        with caller.store.working_on((id(variables), name), name, member.declaration.place):
+        with caller.store.working_on((id(variables), name), name, member.declaration.place, is_shared=False):
             by_fields = member.type.view.kind == "record" and (modifier.overrides_fields or not modifier.binding)
             if modifier.binding and not by_fields:
                 value = modifier.binding.share(inside(modifier.binding.scope).value(modifier.binding.expression))

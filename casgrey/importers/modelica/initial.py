@@ -153,7 +153,10 @@ class Initial:
         def is_unknown(x: Scalar) -> bool:
             return x in is_open or not (x.is_parameter or x.is_held or x in is_given)
 
-        sweep = Sweep([*known, *self._written, *reduced.equations], is_unknown)
+        # A steady state is left to the Model, which knows what to do where it is not unique.
+        given = [equation for equation in self._written if not any(x.integral for x in equation.scalars)]
+        given += [e for e in self._written if any(x.is_solved for x in e.scalars if x.is_parameter) and e not in given]
+        sweep = Sweep([*known, *given, *reduced.equations], is_unknown)
         for block in blocks:
             block = [equation for equation in block if equation in pairs]
             if not all(pairs[equation] in sweep for equation in block):

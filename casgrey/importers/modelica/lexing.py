@@ -53,7 +53,7 @@ class Word(Token):
 
 
 def tokens(source: Source, keywords: Mapping[str, str], span: slice, deferring: bool) -> Iterator[Word]:
-    """The tokens in a `span` of `source`, ending in '$END'. `keywords` maps the grammar's strings to their terminals."""
+    """The tokens in a `span` of `source`, ending in '$END'. `keywords` maps the grammar's strings to terminals."""
     text, (position, stop, _) = source.text, span.indices(len(source.text))
     previous, depth, subscripts, optimica, in_a_class = "", 0, 0, False, False
     while True:

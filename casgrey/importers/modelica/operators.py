@@ -100,6 +100,33 @@ def _solve(A: Value, b: Value) -> Value:
     return v.pack(ca.densify(ca.solve(a, c)).T.nonzeros(), v.shape(b))
 
 
+def _least_squares(A: Value, b: Value, *_: Value) -> tuple[Value, int]:
+    """The solution and the rank. On symbols the rank must be full."""
+    rows, columns = _sized(A, None, None).shape
+    right = _sized(v.promote(b, 2), rows, None)
+    work.spend(rows * columns * (columns + right.shape[1]))
+    a, c = (ca.blockcat([[ca.SX(x) for x in row] for row in m]) for m in (A, right))
+    if a.is_constant() and c.is_constant() and ca.DM(a).is_regular():
+        solution, _, rank, _ = np.linalg.lstsq(ca.DM(a).full(), ca.DM(c).full(), rcond=None)
+        return v.pack(solution.ravel().tolist(), (columns, *v.shape(b)[1:])), int(rank)
+    if rows < columns:
+        raise Mismatch("A least-squares problem in parameters or variables needs at least as many rows as columns.")
+    q, r = ca.qr(a)
+    x = ca.solve(r, q.T @ c)
+    x += ca.solve(r, q.T @ (c - a @ x))  # which restores the digits that Gram-Schmidt loses
+    return v.pack(ca.densify(x).T.nonzeros(), (columns, *v.shape(b)[1:])), columns
+
+
+def _roots(coefficients: Value) -> Value:
+    """(n, 2): their real and imaginary parts."""
+    numbers = np.array(_sized(coefficients, None), float)
+    work.spend(len(numbers) ** 3 / 100)
+    if not np.isfinite(numbers).all() or not numbers[:1].any():
+        raise v.NoValue("A polynomial needs finite coefficients, of which the first is not zero.")
+    found = np.roots(numbers).astype(complex)
+    return v.pack(np.column_stack([found.real, found.imag]).ravel().tolist(), (len(found), 2))
+
+
 def _semi_linear(x: Value, positiveSlope: Value, negativeSlope: Value) -> Value:
     def one(x: Value, above: Value, below: Value) -> Value:
         return v.multiply(x, v.select(v.binary(">=", x, 0), above, below))
@@ -158,8 +185,16 @@ REPLACEMENTS: dict[str, Callable[..., Value]] = {
     **{f"Modelica.Math.{name}": _each(getattr(math, name), getattr(ca, name)) for name in ("asinh", "acosh")},
     "Modelica.Math.Matrices.solve": _solve,
     "Modelica.Math.Matrices.solve2": _solve,
+    "Modelica.Math.Matrices.leastSquares": _least_squares,
+    "Modelica.Math.Matrices.leastSquares2": _least_squares,
     "Modelica.Math.Matrices.inv": lambda A: _solve(A, v.identity(len(_sized(A, None, None)))),
     "Modelica.Utilities.Streams.print": lambda *_, **__: None,
+}
+
+# The same, for those that work on numbers alone.
+NUMERICAL: dict[str, Callable[..., Value]] = {
+    "Modelica.Math.Polynomials.roots": _roots,
+    "Modelica.Math.Vectors.Utilities.roots": _roots,
 }
 
 _CLOCKED = "belongs to clocked equations, which are not supported. Use `when sample(start, interval)` and pre()."

@@ -26,7 +26,7 @@ class _Deferred(NamedTuple):
 
     word: Word
 
-    def __call__(self) -> s.Definition:
+    def read(self) -> s.Definition:
         return parse(self.word.place.source, True, slice(self.word.place.offset, self.word.stop + 1)).classes[0]
 
 
@@ -95,7 +95,7 @@ class _Builder(Transformer):
         within, *elements = children
         classes = []
         for element in (element for group in elements for element in (group if isinstance(group, list) else [group])):
-            element = element() if isinstance(element, _Deferred) else element
+            element = element.read() if isinstance(element, _Deferred) else element
             if not isinstance(element, s.Definition):
                 raise element.place.error("Syntax error: this must stand inside a class, such as `model M ... end M;`.")
             classes.append(element)
@@ -114,7 +114,7 @@ class _Builder(Transformer):
                 if isinstance(item, s.Annotation):
                     made.notes += item.arguments
                 elif isinstance(item, _Deferred):
-                    made.stored[str(item.word)] = cache(item)
+                    made.stored[str(item.word)] = cache(item.read)
                 elif isinstance(item, s.Import):
                     made.imports.append(item)
                 elif isinstance(item, s.External):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import casadi as ca
@@ -23,6 +23,8 @@ from casgrey.model.graph import column
 if TYPE_CHECKING:
     from casgrey.importers.modelica.connections import Connections
     from casgrey.importers.modelica.evaluation import Evaluator
+
+_ROUNDING = 1e-10  # relative, between two ways of working out one value
 
 
 class Store:
@@ -164,7 +166,8 @@ class Store:
                 f"The equations were chosen for the file's value of {listing(scalar.name for scalar in scalars)}, "
                 f"at {place}. To go beyond that choice, change the value in the file."
             )
-            self.requirements.append((value == number, message))
+            stays = value == number if number % 1 == 0 else ca.fabs(value - number) <= _ROUNDING * abs(number)
+            self.requirements.append((stays, message))
         return number
 
     def derivative(self, value: Value) -> Value:
@@ -193,13 +196,14 @@ class Store:
         return next((name for name in reversed(self._working.values()) if "." in name), "")
 
     @contextmanager
-    def working_on(self, key: object, name: str, place: Place) -> Iterator[None]:
-        """Catch a value that depends on itself."""
+    def working_on(self, key: object, name: str, place: Place, is_shared: bool = True) -> Iterator[None]:
+        """Catch a value that depends on itself. One that `is_shared` is worked out once for all who need it."""
         if key in self._working:
             names = list(self._working.values())[list(self._working).index(key) :]
             raise place.error(f"Circular binding: {' needs '.join([*dict.fromkeys(names), name])}. Give one a value.")
         self._working[key] = name
         try:
-            yield
+            with work.aside() if is_shared else nullcontext():
+                yield
         finally:
             del self._working[key]

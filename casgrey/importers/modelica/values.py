@@ -97,6 +97,8 @@ def elementwise(function: Callable[..., Value], *values: Value) -> Value:
 
 def pairs(left: Value, right: Value) -> Iterator[tuple[Value, Value]]:
     """The corresponding scalars of two values of one size, record fields too."""
+    if 0 in shape(left) and 0 in shape(right):  # an empty array may not know its other dimensions
+        return
     if shape(left) != shape(right):
         raise Mismatch(f"The left side is {describe(shape(left))}, but the right side is {describe(shape(right))}.")
     for a, b in zip(scalars(left), scalars(right), strict=True):

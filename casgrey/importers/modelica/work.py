@@ -6,10 +6,10 @@ array, or entering one element of a class. The count does not depend on the mach
 
 import gc
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from casgrey.errors import ModelError
 from casgrey.importers.modelica.source import Place
@@ -25,8 +25,15 @@ class TooMuchWork(ModelError):
     """It is no SourceError, so that nothing takes it for the fault of one branch and carries on."""
 
 
-class TrialOver(Exception):
-    """See `trial`."""
+class _TrialOver(Exception):
+    """It carries the trial that it ends."""
+
+
+@dataclass(eq=False)
+class Trial:
+    ends: float
+    may_stop: Callable[[], bool]
+    was_stopped: bool = False
 
 
 @dataclass
@@ -34,7 +41,19 @@ class _Budget:
     place: Place | None = None  # the loop, call or class that was entered last
     allowed: float = STEPS_FOR_ANY_MODEL
     spent: float = 0
-    trial_ends: float = math.inf
+    trials: list[Trial] = field(default_factory=list)
+    next_end: float = math.inf
+
+    def watch(self, trials: list[Trial]) -> None:
+        self.trials, self.next_end = trials, min((one.ends for one in trials), default=math.inf)
+
+    def end_trials(self) -> None:
+        for one in (one for one in self.trials if self.spent > one.ends):
+            one.ends = math.inf
+            with aside():
+                if one.may_stop():
+                    raise _TrialOver(one)
+        self.watch(self.trials)
 
 
 _BUDGET: ContextVar[_Budget | None] = ContextVar("budget", default=None)
@@ -54,14 +73,33 @@ def limited() -> Iterator[None]:
 
 
 @contextmanager
-def trial(steps: float) -> Iterator[None]:
-    """Raise TrialOver once the work within has taken more than `steps`."""
+def trial(steps: float, may_stop: Callable[[], bool] = lambda: True) -> Iterator[Trial]:
+    """Abandon the work within once it has taken `steps`, if it `may_stop`. That is asked only then, and only once."""
     budget = _BUDGET.get() or _Budget()
-    before, budget.trial_ends = budget.trial_ends, min(budget.trial_ends, budget.spent + steps)
+    own = Trial(budget.spent + steps, may_stop)
+    budget.watch([*budget.trials, own])
+    try:
+        yield own
+    except _TrialOver as over:
+        if over.args[0] is not own:
+            raise
+        own.was_stopped = True
+    finally:
+        budget.watch(budget.trials[:-1])
+
+
+@contextmanager
+def aside() -> Iterator[None]:
+    """For work that is done once, wherever it is first needed. It counts towards no trial."""
+    budget = _BUDGET.get() or _Budget()
+    trials, before = budget.trials, budget.spent
+    budget.watch([])
     try:
         yield
     finally:
-        budget.trial_ends = before
+        for one in trials:
+            one.ends += budget.spent - before
+        budget.watch(trials)
 
 
 def allow(steps: float) -> None:
@@ -80,8 +118,8 @@ def spend(steps: float, place: Place | None = None) -> None:
         budget.place = place or budget.place
         if budget.spent > budget.allowed:
             raise _refusal(budget)
-        if budget.spent > budget.trial_ends:
-            raise TrialOver
+        if budget.spent > budget.next_end:
+            budget.end_trials()
 
 
 def foresee(steps: float, place: Place) -> None:
