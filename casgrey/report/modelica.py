@@ -18,7 +18,6 @@ from casgrey.storage.modelica import body
 if TYPE_CHECKING:
     from casgrey.estimation.result import Fit
 
-NOT_MODELICA = "Save a model that was written in Python with fit.save."
 _MARK = "// Fitted by casgrey."
 _IDENTIFIER = r"[A-Za-z_]\w*|'(?:[^'\\]|\\.)*'"
 _PART = re.compile(rf"({_IDENTIFIER})(?:\[([\d,]+)\])?(?:\.|$)")

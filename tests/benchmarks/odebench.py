@@ -17,6 +17,7 @@ import casgrey as cg
 
 NOISE = 0.03  # of each state's root mean square
 TIMES = np.linspace(0, 10, 150)  # ODEBench's own
+ERRATIC = {55, 56, 59, 60, 61}  # chaotic or nearly so: a simulation cannot follow them, so they are fitted by the EKF
 FUNCTIONS = {"exp": ca.exp, "log": ca.log, "sin": ca.sin, "cos": ca.cos, "Abs": ca.fabs, "cot": lambda x: 1 / ca.tan(x)}
 
 
@@ -42,10 +43,13 @@ class System:
         options = {"t_eval": TIMES, "method": "LSODA", "rtol": 1e-10, "atol": 1e-12}
         return [solve_ivp(lambda _, x: rates(x), TIMES[[0, -1]], start, **options).y.T for start in self.starts]
 
-    def data(self, seed, measured, noise=NOISE):
+    def std(self):
+        return NOISE * np.sqrt(np.mean(np.concatenate(self.paths()) ** 2, axis=0))
+
+    def data(self, seed, measured, noise=1.0):
         """An experiment from each of its two starts."""
         paths, rng = self.paths(), np.random.default_rng([seed, self.number, 1])
-        std = noise * np.sqrt(np.mean(np.concatenate(paths) ** 2, axis=0))
+        std = noise * self.std()
         noisy = [x + std * rng.standard_normal(x.shape) for x in paths]
         return {
             str(k): pd.DataFrame({"time": TIMES, **{f"y{i}": y[:, i] for i in measured}}) for k, y in enumerate(noisy)
@@ -66,12 +70,13 @@ class System:
             m.output(f"y{i}", x[i])
         return m
 
-    def fit(self, seed, measured, without=None, method="ml"):
-        """The start of an unmeasured state is known. A minute is enough for any that converges."""
+    def fit(self, seed, measured, without=None, method=None):
+        """The start of an unmeasured state is known."""
         starts = {f"x{i}.start[{k}]": value for k, start in enumerate(self.starts) for i, value in enumerate(start)}
         known = {name: value for name, value in starts.items() if int(name[1]) not in measured}
         model, data = self.model(measured, without), self.data(seed, measured)
-        return cg.fit(model, data, method, fixed=known, start=starts, time_limit=60)
+        method = method or ("ekf" if self.number in ERRATIC else "ml")
+        return cg.fit(model, data, method, fixed=known, start=starts, restarts=False, time_limit=120)
 
 
 def systems(path):

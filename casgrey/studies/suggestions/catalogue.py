@@ -15,16 +15,17 @@ from casgrey.estimation.method import ProcessNoise
 from casgrey.model.graph import column, depends, is_affine, mentioned
 from casgrey.storage.notation import Notation, in_terms, number
 from casgrey.studies.suggestions import terms
-from casgrey.studies.suggestions.changes import Change, Hidden, New
+from casgrey.studies.suggestions.changes import OWN, TRUE, Change, Hidden, New
 from casgrey.studies.suggestions.points import Point
 from casgrey.studies.suggestions.survey import Signal, Survey
 
 KINDS = ("term", "exchange", "parameter", "fixed", "sensor", "delay", "lag", "store")
-OWN = "own"  # the kind of the user's terms
 # An equation's products are of at most so many signals, and its products of three of so many. More would be thousands.
 _MOST_IN_PRODUCTS, _MOST_IN_CUBICS = 7, 4
 _MOST_STORES = 8  # states that are tried with one. Each takes a model of its own.
 _LONGEST_TERM = 60  # characters of a part of the model that is tried in another equation
+_CORNER = 0.005  # of a state's range: the width over which its threshold is rounded
+_FASTEST = 2.0  # an overflow's rate times the sample interval
 _LAGS = 4  # time constants tried, from a sample interval to a fifth of the record
 
 
@@ -95,9 +96,13 @@ class Catalogue:
     def adding(self, kind: str, state: str, term: Term) -> Change:
         scaled = self._times(term.text)
         words = f"der({state}) += {scaled}"
-        return Change(
-            kind, state, term.text, words, term.size, self.c, term.shapes, ((state, scaled),), columns=_columns(term)
-        )
+        adds, most = ((state, scaled),), self._fastest(state, term)
+        return Change(kind, state, term.text, words, term.size, self.c, term.shapes, adds, columns=_columns(term), most=most)
+
+    def _fastest(self, state: str, term: Term) -> float | None:
+        """A state that meets a hard limit would overflow infinitely fast. Within a sample interval is fast enough."""
+        overflows = term.text.startswith(f"smooth_max({in_terms(state)} - ")
+        return float(number(_FASTEST / self.survey.step, 1)) if overflows else None
 
     def _times(self, text: str) -> str:
         if text == "1" or text.startswith("1/"):
@@ -148,7 +153,10 @@ class Catalogue:
             if largest < 10 and signal.unit in ("", "1"):
                 yield Term(f"exp({sign}{v})", 4.3, uses)
             yield from shaped(f"exp({sign}{signal.centred}/{K})", 5.8, [0.25 * signal.range])
-        yield from shaped(f"max({v} - {K}, 0)", 5.6, signal.levels(0.25, 0.5, 0.7, 0.85), positive=False)
+        # A state's corner is rounded: a sharp one is an event, which makes every later fit several times slower.
+        corner = number(_CORNER * signal.range, 1)
+        excess = f"smooth_max({v} - {K}, 0, {corner})" if signal.role == "state" else f"max({v} - {K}, 0)"
+        yield from shaped(excess, 5.6, signal.levels(0.25, 0.5, 0.7, 0.85), positive=False)
         width = self.fresh("w", signal.name)
         for level, direction in product(signal.levels(0.15, 0.5), (1, -1)):  # a smooth step, up or down
             shapes = New(K, level), New(width, float(number(direction * 0.08 * signal.range, 2)))
@@ -203,12 +211,13 @@ class Catalogue:
             if moving.index(a) < moving.index(b):
                 flows += [Term(f"{a.text} - {b.text}", 2.3), Term(f"{a.text}*{b.text}", 3.4)]
             if a in self._near(b.name) and a.varies:
-                flows += [term for term in self._functions(a, False) if term.text.startswith(("max(", "sqrt("))]
+                flows += [term for term in self._functions(a, False) if term.text.startswith(("smooth_max(", "sqrt("))]
             for flow in flows:
                 scaled = self._times(flow.text)
                 adds = (a.name, f"-{scaled}{self._per_capacity(a)}"), (b.name, scaled + self._per_capacity(b))
                 words = f"{scaled} flows from {a.name} to {b.name}"
-                yield Change("exchange", a.name, flow.text, words, flow.size + 0.1, self.c, flow.shapes, adds)
+                most = None if self._per_capacity(a) else self._fastest(a.name, flow)
+                yield Change("exchange", a.name, flow.text, words, flow.size + 0.1, self.c, flow.shapes, adds, most=most)
 
     def _per_capacity(self, state: Signal) -> str:
         """ "/C" where the derivative is a balance over a constant C, so that what flows is C times the state."""
@@ -371,10 +380,10 @@ class Catalogue:
         name = state.name() if isinstance(state, ca.SX) and state.is_scalar() and state.is_symbolic() else state
         if name is None:
             return self._states
-        if not isinstance(name, str) or not {name, f"{name}_true"} & set(self.system.states):
+        if not isinstance(name, str) or not {name, name + TRUE} & set(self.system.states):
             hint = suggestion(str(name), self.system.states)
             raise ModelError(f"A term belongs in the equation of a state, and '{name}' is none. {hint}")
-        return [name if name in self.system.states else f"{name}_true"]
+        return [name if name in self.system.states else name + TRUE]
 
     def _written(self, item: Any) -> str:
         """By its symbols' names, so that an expression of the original model serves a fit that was loaded."""

@@ -1,6 +1,8 @@
 """A change to a model as plain data, and the two ways to make it: for good, or as a probe with a weight of zero."""
 
 import math
+import re
+from functools import cached_property
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -11,6 +13,7 @@ from casgrey.model.graph import column
 from casgrey.model.model import Model
 from casgrey.studies.suggestions.terms import Reader
 
+OWN = "own"  # the kind of the user's terms
 TRUE = "_true"  # ends the name of a state that has left its own name to its reading
 _SAME_DEPTH = 12  # to which an initial equation is compared with a derivative
 
@@ -49,6 +52,7 @@ class Change:
         reads: a measured variable, and what is read in its place.
         releases: a fixed parameter that becomes free.
         columns: those of the data that become inputs.
+        most: a bound on the size of the coefficient, where it could otherwise run away.
     """
 
     kind: str
@@ -64,10 +68,12 @@ class Change:
     hidden: Hidden | None = None
     releases: str | None = None
     columns: tuple[str, ...] = ()
+    most: float | None = None
 
-    @property
+    @cached_property
     def family(self) -> str:
-        return self.words
+        """Its words, without the widths and the centres that were taken from one path of the states."""
+        return self.words if self.kind == OWN else re.sub(r"(?<=[/ ])\d[\d.e+-]*(?=\))", "", self.words)
 
     @property
     def names(self) -> list[str]:
@@ -110,7 +116,8 @@ def applied(model: Model, change: Change) -> Model:
     model = _with_columns(model, [change])
     model._origin = None  # it is no longer the class that was read
     if change.coefficient is not None:
-        model.parameter(change.coefficient, 0.0, min=change.least)
+        most = change.most or math.inf
+        model.parameter(change.coefficient, 0.0, min=max(change.least, -most), max=most)
     for shape in change.shapes:
         model.parameter(shape.name, shape.value, min=0 if shape.positive else None)
     if (hidden := change.hidden) is not None:

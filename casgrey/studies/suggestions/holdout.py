@@ -1,8 +1,12 @@
-"""How well a model predicts readings that it was not fitted to, as their log-likelihood."""
+"""How well a model predicts readings that it was not fitted to.
+
+The measure is their log-likelihood, with each output's variances scaled to suit the errors. So it rewards small errors
+alone: a fit underrates the errors of new readings, and the more so the better it is.
+"""
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,42 +23,56 @@ _KEPT = 0.05  # of an experiment: its beginning is never held out, as it sets th
 _ITERATIONS = 30  # of a fold's refit, which starts near its optimum
 
 
+class _Errors(NamedTuple):
+    """For each reading, the number of its output, its error, and that error's variance."""
+
+    outputs: np.ndarray
+    e: np.ndarray
+    d: np.ndarray
+
+    @np.errstate(all="ignore")
+    def loglik(self) -> float:
+        counts = np.bincount(self.outputs)
+        scales = (np.bincount(self.outputs, self.e**2 / self.d) / counts)[self.outputs]
+        return float(np.nan_to_num(-np.sum(np.log(2 * np.pi * scales * self.d) + 1) / 2, nan=-np.inf, neginf=-np.inf))
+
+
 def cross_validated(point: Point, workers: Any) -> float:
     """Each fold is predicted by a refit to the others. Minus infinity if one of them cannot be."""
-    found: list[float] = []
-
-    def keep(_: int, result: float | Failure) -> None:
-        found.append(-np.inf if isinstance(result, Failure) else result)
-
-    run(partial(_fold, point), range(_FOLDS), keep, workers=workers, count=_FOLDS, title="Holding out")
-    return float(np.nan_to_num(sum(sorted(found)), nan=-np.inf, neginf=-np.inf))
+    found: dict[int, _Errors | Failure] = {}
+    run(partial(_fold, point), range(_FOLDS), found.__setitem__, workers=workers, count=_FOLDS, title="Holding out")
+    folds = [errors for k in range(_FOLDS) if isinstance(errors := found[k], _Errors)]
+    return _Errors(*map(np.concatenate, zip(*folds, strict=True))).loglik() if len(folds) == _FOLDS else -np.inf
 
 
 @np.errstate(all="ignore")
-def _fold(point: Point, fold: int) -> float:
-    """log L of the held readings given the others: that of all, less that of the others."""
-    runs = []
+def _fold(point: Point, fold: int) -> _Errors:
+    runs, chosen = [], []
     for experiment in point.setup.experiments:
-        read = np.cumsum(~np.isnan(experiment.y).all(axis=1))
-        share = (read - 1) / read[-1]
-        stretch = np.floor((share - _KEPT) / (1 - _KEPT) * _STRETCHES)
-        held = (stretch >= 0) & (stretch % _FOLDS == fold)
-        runs.append(replace(experiment, y=np.where(held[:, None], np.nan, experiment.y)))
+        seen = ~np.isnan(experiment.y)
+        read = np.cumsum(seen.any(axis=1))
+        stretch = np.floor(((read - 1) / read[-1] - _KEPT) / (1 - _KEPT) * _STRETCHES)
+        held = ((stretch >= 0) & (stretch % _FOLDS == fold))[:, None] & seen
+        runs.append(replace(experiment, y=np.where(held, np.nan, experiment.y)))
+        chosen.append(held[seen])
     rest = descended(replace(point, setup=replace(point.setup, experiments=runs)), limit=_ITERATIONS)
-    values = rest.solution.values
-    return float(rest.problem().value(values) - replace(rest, setup=point.setup).problem().value(values))
+    whole = replace(rest, setup=point.setup).problem()
+    outputs = np.concatenate([np.nonzero(seen)[1] for seen in whole.seen])
+    return _Errors(*(part[np.concatenate(chosen)] for part in (outputs, *whole.innovations(rest.solution.values))))
 
 
-@np.errstate(all="ignore")
 def on_other_data(fit: Fit, data: Any) -> float:
-    """By the fit's one-step predictions and their standard deviations, taken as normal."""
-    predicted = fit.predict(data)
-    y = np.concatenate([experiment.y for experiment in placed(record_of(fit).setup, data)])
+    """By the fit's one-step predictions."""
+    predicted, y = fit.predict(data), _readings(fit, data)
     mean, std = (predicted[[name + end for name in fit.outputs]].to_numpy() for end in ("", ".std"))
-    terms = (((y - mean) / std) ** 2 + np.log(2 * np.pi * std**2))[~np.isnan(y)]
-    return float(np.nan_to_num(-terms.sum() / 2, nan=-np.inf, neginf=-np.inf))
+    seen = ~np.isnan(y)
+    return _Errors(np.nonzero(seen)[1], (y - mean)[seen], std[seen] ** 2).loglik()
 
 
 def readings(fit: Fit, data: Any) -> int:
     """How many the other `data` has."""
-    return sum(int(np.count_nonzero(~np.isnan(run.y))) for run in placed(record_of(fit).setup, data))
+    return int(np.count_nonzero(~np.isnan(_readings(fit, data))))
+
+
+def _readings(fit: Fit, data: Any) -> np.ndarray:
+    return np.concatenate([experiment.y for experiment in placed(record_of(fit).setup, data)])

@@ -12,7 +12,7 @@ from casgrey.estimation.result import Fit
 from casgrey.studies import entries
 from casgrey.studies.suggestions.changes import Change, applied, declaring
 from casgrey.studies.suggestions.loosening import strays
-from casgrey.studies.suggestions.points import Point, descended
+from casgrey.studies.suggestions.points import ITERATIONS, Point, descended
 from casgrey.studies.suggestions.screening import Score
 from casgrey.workers.remote import Failure
 
@@ -103,7 +103,9 @@ def finished(point: Point) -> Fit:
         used = [i for i in table.slots[0] if table.roles[i] not in point.method.traits.ignored_roles]
         free = [table.bases[i] for i in used if point.solution.free[i]]
         point = point.on(declaring(point.model, {table.bases[i]: values[i] for i in used}, free))
-    return driver.finish(point.problem(), replace(point.solution, curvature=None))
+    problem = point.problem()
+    with problem.effort(limit=ITERATIONS):
+        return driver.finish(problem, replace(point.solution, curvature=None))
 
 
 def reduction(null: Point, point: Point) -> float:

@@ -4,8 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from casgrey.studies.suggestions.catalogue import OWN
-from casgrey.studies.suggestions.changes import Change
+from casgrey.studies.suggestions.changes import OWN, Change
 from casgrey.studies.suggestions.screening import Score
 
 View = list[Score]

@@ -33,6 +33,9 @@ _NAMES = (
 _FUNCTIONS = {name: getattr(ca, name) for name in _NAMES.split()} | {"abs": ca.fabs, "min": ca.fmin, "max": ca.fmax}
 
 
+_FUNCTIONS["smooth_max"] = lambda a, b, width: (a + b + ca.sqrt((a - b) ** 2 + width**2)) / 2
+
+
 def _magnitude(x: ca.SX) -> ca.SX:
     return ca.sqrt(x * x + 1e-100)
 

@@ -1,0 +1,220 @@
+"""`suggest` on simulated data from which something known was left out, and against closed forms."""
+
+import json
+
+import casadi as ca
+import numpy as np
+import pandas as pd
+import pytest
+import simulated
+from scipy import stats
+
+import casgrey as cg
+from casgrey.cli.main import main
+from casgrey.studies.suggestions.changes import Change, applied
+from casgrey.studies.suggestions.terms import Reader
+
+STEPS = simulated.steps(60, every=6)
+
+
+def first_order(extra=lambda m, x: 0, drive=lambda m, u: u, reading=lambda m, x: x, name="y", variance=1e-3):
+    m = cg.Model("tank")
+    k, b, x = m.parameter("k", 0.5, min=0), m.parameter("b", 1.0), m.state("x", 1.0)
+    m.der(x, b * drive(m, m.input("u")) - k * x + extra(m, x))
+    m.output(name, reading(m, x), variance=m.parameter("S", variance, min=0))
+    return m
+
+
+def lagged(m, signal, start=None, tau=1.0):
+    z = m.state("z", signal if start is None else start)
+    m.der(z, (signal - z) / tau)
+    return z
+
+
+def fit_to(truth, method=None, model=None, frame=STEPS, **options):
+    return cg.fit(model or first_order(), simulated.measured(truth, frame), method, **options)
+
+
+@pytest.fixture(scope="module")
+def cubic():
+    fit = fit_to(first_order(lambda m, x: -0.1 * x**3))
+    return fit, cg.suggest(fit, kinds=["term"])
+
+
+def test_it_finds_a_term_and_its_coefficient(cubic):
+    fit, found = cubic
+    first = found.table.iloc[0]
+    assert (first.equation, first.term) == ("x", "x**3") and first.estimate == pytest.approx(-0.1, rel=0.1)
+    assert first.reduction == pytest.approx(2 * (found.fit.loglik - fit.loglik), abs=0.05)
+    assert found.fits <= 15 < found.screened and found.drift is None and "c1" not in fit.model
+
+
+def test_the_python_lines_give_the_same_fit(cubic):
+    fit, found = cubic
+    m = cg.Model("tank")
+    names = {"k": m.parameter("k", 0.5, min=0), "b": m.parameter("b", 1), "x": m.state("x", 1), "u": m.input("u")}
+    exec(found.table.python[0], {"m": m, "ca": ca, **names})
+    m.output("y", m["x"])
+    assert cg.fit(m, fit.data).loglik == pytest.approx(found.fit.loglik, abs=0.02)
+
+
+def test_a_right_model_gets_nothing(cubic):
+    found = cg.suggest(cubic[1].fit, ["x^3", "x*u", "sin(time)"], kinds=["sensor"])
+    assert found.fit is None and (found.table.risk > 0.05).all()
+    assert "No change is significant" in str(found) and "x**3 could not be tested" in str(found)
+
+
+def test_one_candidate_has_the_risk_of_the_t_test_and_twins_are_listed_together():
+    rng = np.random.default_rng(3)
+    u, v = rng.standard_normal((2, 25))
+    frame = pd.DataFrame({"t": np.arange(25), "u": u, "v [K]": v, "y": u + 0.2 * v + 0.3 * rng.standard_normal(25)})
+    m = cg.Model("line")
+    m.output("y", m.parameter("b", 1) * m.input("u"))
+    found = cg.suggest(cg.fit(m, frame.assign(w=-2 * v)), kinds=["sensor"], risk=0.5)
+    X, y = np.column_stack([u, v]), frame.y.to_numpy()
+    estimates, (squares,) = np.linalg.lstsq(X, y, rcond=None)[:2]
+    assert list(found.table.term[:2]) == ["v", "w"] and list(found.table.group[:2]) == [1, 1]
+    assert list(found.table.estimate[:2]) == pytest.approx([estimates[1], -estimates[1] / 2], rel=1e-3)
+    assert found.table.reduction[0] == pytest.approx(25 * np.log((y @ y - (u @ y) ** 2 / (u @ u)) / squares), abs=0.01)
+
+    m = cg.Model("integral")  # whose state adds up the same columns, so that an own term can be the only candidate
+    x = m.state("x", 0, fixed=True)
+    m.der(x, m.parameter("b", 1) * m.input("u"))
+    m.output("y", x)
+    X = np.cumsum(X, axis=0) - X
+    y = X @ [1, 0.05] + 0.3 * rng.standard_normal(25)
+    estimates, (squares,) = np.linalg.lstsq(X, y, rcond=None)[:2]
+    t = estimates[1] / np.sqrt(squares / 23 * np.linalg.inv(X.T @ X)[1, 1])
+    (risk,) = cg.suggest(cg.fit(m, frame.assign(y=y)), ["v"], kinds=[], drift=False).table.risk
+    assert risk == pytest.approx(2 * stats.t.sf(abs(t), 23), rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("kind", "truth", "method", "term", "estimate"),
+    [
+        ("delay", {"drive": lambda m, u: m.delay(u, 0.7)}, "oe", "delay(u, L_u)", 0.7),
+        ("lag", {"drive": lagged}, "pem", "lag(u, tau_u)", 1.0),
+        ("store", {"extra": lambda m, x: 0.8 * (lagged(m, x, 1.0, 4.0) - x), "variance": 1e-5}, "ml", "x_store - x", 0.8),
+        ("sensor", {"reading": lambda m, x: ca.fmin(x, 2.5)}, "ml", "min(y, y_max)", 2.5),
+        ("parameter", {"extra": lambda m, x: -0.2 * x * m["u"]}, "ekf", "k + c1*u", 0.2),
+    ],
+)
+def test_each_kind(kind, truth, method, term, estimate, tmp_path):
+    found = cg.suggest(fit_to(first_order(**truth), method), kinds=kind, drift=False)
+    rows = found.table[found.table.group == 1].set_index("term")
+    assert rows.estimate[term] == pytest.approx(estimate, rel=0.15)
+    if method == "ml":
+        found.fit.save(tmp_path / "Better.mo")
+        values = {"x_store.start": found.fit.params["x_store.start"]} if kind == "store" else {}
+        again = cg.loglik(cg.load_model(tmp_path / "Better.mo"), found.fit.data, "ml", values)
+        assert again == pytest.approx(found.fit.loglik, abs=0.02)
+
+
+def test_a_state_that_is_measured_by_its_own_name_leaves_it_to_the_reading():
+    data = simulated.measured(first_order(reading=lagged), STEPS).rename(columns={"y": "x"})
+    fit = cg.fit(first_order(name="x"), data, cg.EKF(initial_covariance={"x": 0.01}), fixed={"x.diffusion": 0.001})
+    found = cg.suggest(fit, kinds="lag", drift=False)
+    assert "the sensor of x has a lag tau_x" in list(found.table.change[found.table.group == 1])
+    renamed = applied(fit.model, Change("sensor", "x", "1", "", 1, "c", reads=("x", "x + c")))
+    run = cg.simulate(renamed, STEPS, {"c": 2})
+    assert list(run.x) == pytest.approx(list(run.x_true + 2)) and run.x_true.iloc[0] == 1
+
+
+ROOMS = """
+model Rooms
+  model Room
+    parameter Real C(min=0) = 1;
+    Real T(start=20);
+    Real Q;
+  equation
+    C*der(T) = Q;
+  end Room;
+  parameter Real G = 0.3 annotation(__casgrey(free=true));
+  input Real u;
+  Room a(C=2), b(C=5);
+equation
+  a.Q = 3*u - G*(a.T - 15) - DOOR;
+  b.Q = -G*(b.T - 15) + DOOR;
+end Rooms;
+"""
+
+
+def test_an_exchange_conserves_what_flows_in_a_modelica_model_with_two_experiments(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "Whole.mo").write_text(ROOMS.replace("DOOR", "0.4*(a.T - b.T)"))
+    (tmp_path / "Rooms.mo").write_text(ROOMS.replace("DOOR", "0"))
+    for seed in (1, 2):
+        run = cg.simulate(cg.load_model("Whole.mo"), simulated.steps(40, seed=seed))[["u", "a.T", "b.T"]]
+        (run + np.random.default_rng(seed).normal(0, [0, 0.03, 0.03], run.shape)).to_csv(f"{seed}.csv")
+    flags = ["--kinds", "exchange", "--terms", "b.T: a.T^2", "--json", "--out", "Joined.mo", "--report", "page.html"]
+    assert main(["suggest", "Rooms.mo", "1.csv", "2.csv", *flags]) == 0
+    result = json.loads(capsys.readouterr().out)
+    first = result["table"][0]
+    assert (first["equation"], first["term"]) == ("a.T", "a.T - b.T") and first["estimate"] == pytest.approx(0.4, 0.03)
+    assert "c1*(a.T - b.T)/b.C" in first["modelica"] and 'm["b.C"]' in first["python"]
+    assert "a.T**2" in [row["term"] for row in result["table"]] and "<img" in (tmp_path / "page.html").read_text()
+    again = cg.fit(cg.load_model("Joined.mo"), ["1.csv", "2.csv"])
+    assert again.loglik == pytest.approx(result["fit"]["loglik"], abs=0.02)
+
+
+def test_a_fixed_parameter_that_is_wrong_is_named():
+    found = cg.suggest(fit_to(first_order(), fixed={"k": 0.6, "x.start": 1}), kinds="fixed", drift=False)
+    assert found.table.term[0] == "k" and found.fit.params["k"] == pytest.approx(0.5, rel=0.03)
+
+
+def test_a_local_optimum_gives_a_change_no_credit():
+    fit = fit_to(first_order(), start={"k": 3, "b": 0.1}, max_iterations=1)
+    found = cg.suggest(fit, ["x**2"], kinds=[], drift=False)
+    assert found.fit is None and "local optimum" in str(found)
+
+
+def test_a_drifting_parameter_follows_the_column_that_it_depends_on():
+    frame = simulated.steps(120, every=6).assign(wind=lambda table: np.sin(table.time / 5), other=np.cos(np.arange(120) / 7))
+    data = simulated.measured(first_order(lambda m, x: -0.2 * m.input("wind") ** 2 * x), frame).assign(other=frame.other.values)
+    found = cg.suggest(cg.fit(first_order(), data), kinds="delay")
+    drift = found.drift
+    assert (drift.parameter, drift.variable) == ("k", "wind") and drift.risk < 1e-3
+    assert np.corrcoef(drift.path.value, 0.2 * frame.wind**2)[0, 1] > 0.9
+    assert found.plot().axes[0].get_xlabel() == "wind" and "Letting k drift" in str(found)
+
+
+def test_terms_may_be_expressions_of_a_model_that_was_saved_since(cubic, tmp_path):
+    fit = cubic[0]
+    fit.save(tmp_path / "fit.json")
+    x = fit.model["x"]
+    found = cg.suggest(cg.load_fit(tmp_path / "fit.json"), {x: [x * x * x, "x^n, n=2"]}, kinds=[], drift=False)
+    assert sorted(found.table.reduction) == pytest.approx([cubic[1].table.reduction[0]] * 2, abs=4)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"terms": ["xx*u"]}, "nothing called 'xx'. Did you mean 'x'"),
+        ({"terms": ["__import__('os').getcwd()"]}, "cannot call getcwd"),
+        ({"terms": ["x +"]}, "cannot be read"),
+        ({"terms": ["exp(x, u)"]}, "number of arguments"),
+        ({"terms": ["x/(k + x), k=1"]}, "that name is taken"),
+        ({"terms": ["x, K=1"]}, "does not use"),
+        ({"terms": {"u": "x"}}, "'u' is none"),
+        ({"terms": [None]}, "A term is a text"),
+        ({"kinds": ["lags"]}, "Did you mean 'lag'"),
+        ({"kinds": []}, "nothing to try"),
+        ({"risk": 5}, "between 0 and 1"),
+        ({"drift": "S"}, "must name a parameter in the equations"),
+    ],
+)
+def test_bad_arguments(cubic, options, message):
+    with pytest.raises(cg.ModelError, match=message):
+        cg.suggest(cubic[0], **options)
+
+
+def test_it_needs_a_fit():
+    with pytest.raises(cg.CasgreyError, match="not from a Model"):
+        cg.suggest(first_order())
+
+
+def test_a_term_reads_as_in_either_language():
+    m = cg.Model()
+    a, b = m.state("wall[1,2].T"), m.input("flow ^ rate")
+    value = Reader(m)('-wall[1, 2].T^2 + ca.exp(m["flow ^ rate"])/max(2, 1)')
+    assert float(ca.Function("f", [a, b], [value])(3, 1)) == pytest.approx(-9 + np.e / 2)
