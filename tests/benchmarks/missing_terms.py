@@ -33,10 +33,14 @@ def cpu():
 def shortfall(system, measured, fit):
     """How far the model of `fit` stays from the noise-free readings at best, as their chi-square."""
     clean, std = system.data(0, measured, noise=0), system.std()
-    physical = [name for name in fit.params.index if not any(word in name for word in ("variance", "diffusion", "sigma"))]
+    physical = [
+        name for name in fit.params.index if not any(word in name for word in ("variance", "diffusion", "sigma"))
+    ]
     values = fit.values[[name for name in fit.values.index if "diffusion" not in name]]
     fixed = values.drop(physical).to_dict() | {f"y{i}.variance": std[i] ** 2 for i in measured}
-    best = cg.fit(fit.model, clean, "ml", free=physical, start=values[physical], fixed=fixed, restarts=False, time_limit=60)
+    best = cg.fit(
+        fit.model, clean, "ml", free=physical, start=values[physical], fixed=fixed, restarts=False, time_limit=60
+    )
     return best.cost - sum(2 * len(odebench.TIMES) * np.log(std[i] ** 2) for i in measured)
 
 
@@ -58,9 +62,19 @@ def by_casgrey(system, case, seed, method):
         row |= {"first": first.change, "reduction": first.reduction}
     if removed is not None:
         row["removed"] = f"der(x{removed[0]}) += {system.equations[removed[0]][removed[1]][1]}"
-        gap = np.inf if found.fit is None else 0.0 if is_same(system, removed, first) else shortfall(system, measured, found.fit)
+        gap = (
+            np.inf
+            if found.fit is None
+            else 0.0
+            if is_same(system, removed, first)
+            else shortfall(system, measured, found.fit)
+        )
         listed = any(is_same(system, removed, one) for one in found.table[found.table.group == 1].itertuples())
-        row |= {"same": found.fit is not None and is_same(system, removed, first), "equal": gap < EQUAL, "listed": gap < EQUAL or (listed and row["suggests"])}
+        row |= {
+            "same": found.fit is not None and is_same(system, removed, first),
+            "equal": gap < EQUAL,
+            "listed": gap < EQUAL or (listed and row["suggests"]),
+        }
     return row
 
 
@@ -85,10 +99,14 @@ def by_pysindy(system, seed):
         for i, terms in enumerate(system.equations):
             known = [g for k, (_, g) in enumerate(terms) if (i, k) != (wanted, place)]
             others = [g for g in dict.fromkeys([*usual, missing]) if g not in known]
-            library = np.column_stack([np.broadcast_to(sp.lambdify(x, g)(*states.T), len(states)) for g in others + known])
+            library = np.column_stack(
+                [np.broadcast_to(sp.lambdify(x, g)(*states.T), len(states)) for g in others + known]
+            )
             library, target = np.nan_to_num(library), rates[:, i] / np.linalg.norm(rates[:, i])
             library = library / np.linalg.norm(library, axis=0)
-            selected = [_selected(ps, library, target, len(others), level, alpha) for level in np.geomspace(0.003, 3, 25)]
+            selected = [
+                _selected(ps, library, target, len(others), level, alpha) for level in np.geomspace(0.003, 3, 25)
+            ]
             right.append([chosen == ([others.index(missing)] if i == wanted else []) for chosen in selected])
         alone, told = alone or bool(np.all(right, axis=0).any()), told or any(right[wanted])
     return {"sindy": alone, "sindy_told": told}
@@ -108,7 +126,11 @@ def summary(results):
     counted = [name for name in counted if name in table]
     table[counted] = table[counted].astype(float)
     groups = table.groupby(["case", "method", "systems"])
-    figures = {"calls": groups.size(), "most fits": groups.fits.max(), "median seconds": groups.seconds.median().round(1)}
+    figures = {
+        "calls": groups.size(),
+        "most fits": groups.fits.max(),
+        "median seconds": groups.seconds.median().round(1),
+    }
     return pd.concat([groups[counted].sum().astype(int), pd.DataFrame(figures)], axis=1)
 
 
@@ -125,7 +147,9 @@ def main():
     systems = [one for one in odebench.systems(args.systems) if not args.only or one.number in args.only]
     for case, seed, system in itertools.product(args.cases, args.seeds, systems):
         key = {"case": case, "seed": seed, "system": system.number, "method": args.method or "default"}
-        impossible = case != "right" and (system.removable(seed) is None or (case == "hidden" and len(system.states) < 2))
+        impossible = case != "right" and (
+            system.removable(seed) is None or (case == "hidden" and len(system.states) < 2)
+        )
         if impossible or any(key.items() <= result.items() for result in results):
             continue
         try:

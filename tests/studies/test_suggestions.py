@@ -94,7 +94,13 @@ def test_one_candidate_has_the_risk_of_the_t_test_and_twins_are_listed_together(
     [
         ("delay", {"drive": lambda m, u: m.delay(u, 0.7)}, "oe", "delay(u, L_u)", 0.7),
         ("lag", {"drive": lagged}, "pem", "lag(u, tau_u)", 1.0),
-        ("store", {"extra": lambda m, x: 0.8 * (lagged(m, x, 1.0, 4.0) - x), "variance": 1e-5}, "ml", "x_store - x", 0.8),
+        (
+            "store",
+            {"extra": lambda m, x: 0.8 * (lagged(m, x, 1.0, 4.0) - x), "variance": 1e-5},
+            "ml",
+            "x_store - x",
+            0.8,
+        ),
         ("sensor", {"reading": lambda m, x: ca.fmin(x, 2.5)}, "ml", "min(y, y_max)", 2.5),
         ("parameter", {"extra": lambda m, x: -0.2 * x * m["u"]}, "ekf", "k + c1*u", 0.2),
     ],
@@ -169,8 +175,12 @@ def test_a_local_optimum_gives_a_change_no_credit():
 
 
 def test_a_drifting_parameter_follows_the_column_that_it_depends_on():
-    frame = simulated.steps(120, every=6).assign(wind=lambda table: np.sin(table.time / 5), other=np.cos(np.arange(120) / 7))
-    data = simulated.measured(first_order(lambda m, x: -0.2 * m.input("wind") ** 2 * x), frame).assign(other=frame.other.values)
+    frame = simulated.steps(120, every=6).assign(
+        wind=lambda table: np.sin(table.time / 5), other=np.cos(np.arange(120) / 7)
+    )
+    data = simulated.measured(first_order(lambda m, x: -0.2 * m.input("wind") ** 2 * x), frame).assign(
+        other=frame.other.values
+    )
     found = cg.suggest(cg.fit(first_order(), data), kinds="delay")
     drift = found.drift
     assert (drift.parameter, drift.variable) == ("k", "wind") and drift.risk < 1e-3
@@ -206,6 +216,11 @@ def test_terms_may_be_expressions_of_a_model_that_was_saved_since(cubic, tmp_pat
 def test_bad_arguments(cubic, options, message):
     with pytest.raises(cg.ModelError, match=message):
         cg.suggest(cubic[0], **options)
+
+
+def test_the_coefficient_multiplies_the_whole_of_an_own_term(cubic):
+    (change,) = cg.suggest(cubic[0], ["1/x + x^3"], kinds=[], drift=False).table.change
+    assert change == "der(x) += c1*(1/x + x**3)"
 
 
 def test_it_needs_a_fit():

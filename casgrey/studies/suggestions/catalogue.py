@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import combinations, combinations_with_replacement, permutations, product
-from typing import Any, NamedTuple
+from itertools import permutations
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -14,36 +14,26 @@ from casgrey.errors import ModelError, suggestion
 from casgrey.estimation.method import ProcessNoise
 from casgrey.model.graph import column, depends, is_affine, mentioned
 from casgrey.storage.notation import Notation, in_terms, number
-from casgrey.studies.suggestions import terms
+from casgrey.studies.suggestions import laws, terms
 from casgrey.studies.suggestions.changes import OWN, TRUE, Change, Hidden, New
+from casgrey.studies.suggestions.laws import Term
 from casgrey.studies.suggestions.points import Point
 from casgrey.studies.suggestions.survey import Signal, Survey
 
 KINDS = ("term", "exchange", "parameter", "fixed", "sensor", "delay", "lag", "store")
-# An equation's products are of at most so many signals, and its products of three of so many. More would be thousands.
-_MOST_IN_PRODUCTS, _MOST_IN_CUBICS = 7, 4
+_MOST_IN_PRODUCTS = 7  # signals in one equation's nonlinear terms. More would give thousands.
 _MOST_STORES = 8  # states that are tried with one. Each takes a model of its own.
 _LONGEST_TERM = 60  # characters of a part of the model that is tried in another equation
-_CORNER = 0.005  # of a state's range: the width over which its threshold is rounded
 _FASTEST = 2.0  # an overflow's rate times the sample interval
-_LAGS = 4  # time constants tried, from a sample interval to a fifth of the record
-
-
-class Term(NamedTuple):
-    """`uses` are the signals in it."""
-
-    text: str
-    size: float
-    uses: tuple[Signal, ...] = ()
-    shapes: tuple[New, ...] = ()
+_LAGS = 4  # time constants tried, from a sample interval up
 
 
 class Catalogue:
-    def __init__(self, point: Point, survey: Survey, taken: Iterable[str] = ()) -> None:
-        """New quantities get names that neither the model nor the data has, and that are not `taken`."""
+    def __init__(self, point: Point, survey: Survey) -> None:
+        """New quantities get names that neither the model nor the data has."""
         self.point, self.survey, self.system, self.model = point, survey, point.setup.system, point.model
         headings = (heading for run in point.setup.experiments for heading in run.data.frame)
-        self._taken = {name.casefold() for name in (*self.system.quantities, *survey.signals, *headings, *taken)}
+        self._taken = {name.casefold() for name in (*self.system.quantities, *survey.signals, *headings)}
         self.c = next(f"c{k}" for k in range(1, 10**6) if f"c{k}" not in self._taken)
         self._text = Notation(self.model, "terms", _LONGEST_TERM)
         self._signals = survey.having("state", "input", "column")
@@ -97,7 +87,9 @@ class Catalogue:
         scaled = self._times(term.text)
         words = f"der({state}) += {scaled}"
         adds, most = ((state, scaled),), self._fastest(state, term)
-        return Change(kind, state, term.text, words, term.size, self.c, term.shapes, adds, columns=_columns(term), most=most)
+        return Change(
+            kind, state, term.text, words, term.size, self.c, term.shapes, adds, columns=_columns(term), most=most
+        )
 
     def _fastest(self, state: str, term: Term) -> float | None:
         """A state that meets a hard limit would overflow infinitely fast. Within a sample interval is fast enough."""
@@ -105,7 +97,7 @@ class Catalogue:
         return float(number(_FASTEST / self.survey.step, 1)) if overflows else None
 
     def _times(self, text: str) -> str:
-        if text == "1" or text.startswith("1/"):
+        if text == "1" or (text.startswith("1/") and terms.as_factor(text) == text):
             return self.c + text[1:]
         return f"{self.c}*{terms.as_factor(text)}"
 
@@ -113,61 +105,13 @@ class Catalogue:
         borrowed = list(self._parts())
         for state in self._states:
             near, own = self._near(state), self.survey.signals[state]
-            found = [Term("1", 1), *(Term(signal.text, 2, (signal,)) for signal in self._signals), *_products(near)]
-            found += [term for signal in near for term in self._functions(signal, signal is own)]
-            found += [*_pairs(near, own), *self._limited_rates(near, own), *borrowed, *self._trends()]
+            found = [Term("1", 1), *(Term(signal.text, 2, (signal,)) for signal in self._signals), *laws.products(near)]
+            found += [term for signal in near for term in laws.functions(signal, signal is own, self.fresh)]
+            found += [*laws.pairs(near, own, self.fresh), *borrowed, *self._trends()]
             yield from (self.adding("term", state, term) for term in found)
 
     def _trends(self) -> Iterator[Term]:
         yield Term(self.survey.signals["time"].centred.strip("()"), 4.5)
-
-    def _functions(self, signal: Signal, is_own: bool) -> Iterator[Term]:
-        """Of one signal: friction, the laws of flow and of reaction, saturation and thresholds."""
-        if signal.is_switch:
-            return
-        v, uses, largest = signal.text, (signal,), float(np.abs(signal.values).max())
-        K = self.fresh("K", signal.name)
-
-        def shaped(text: str, size: float, values: Iterable[float], positive: bool = True) -> Iterator[Term]:
-            return (Term(text, size, uses, (New(K, float(number(value, 4)), positive),)) for value in values)
-
-        if signal.changes_sign:
-            yield Term(f"{v}*abs({v})", 3.6, uses)
-            yield Term(f"tanh({v}/{number(0.02 * largest, 1)})", 4.2, uses)  # dry friction, with its jump rounded
-            yield from shaped(f"tanh({v}/{K})", 5.5, [0.15 * largest, 0.5 * largest])
-        elif signal.values.max() > 0:
-            yield Term(f"sqrt({v})" if signal.values.min() > 0.02 * largest else f"sqrt(max({v}, 0))", 3.6, uses)
-            if not signal.is_far_from_zero:
-                yield from shaped(f"{v}/({K} + {v})", 5, np.multiply(largest, [0.03, 0.15, 0.7]))
-                yield from shaped(f"{v}**2/({K}**2 + {v}**2)", 6, np.multiply(largest, [0.03, 0.15, 0.5]))
-        if signal.is_positive:
-            yield from (Term(f"1/{v}", 4, uses), Term(f"log({v})", 4.1, uses), Term(f"{v}*log({v})", 4.6, uses))
-        if signal.is_positive and signal.is_far_from_zero:
-            yield Term(f"{v}**4", 4, uses)  # radiation
-        elif is_own:
-            yield from (Term(f"{v}**4", 5, uses), Term(f"{v}**5", 5.1, uses))
-        if signal.may_be_angle:
-            yield from (Term(f"sin({v})", 3.7, uses), Term(f"cos({v})", 3.8, uses))
-            yield Term(f"sin({v})*cos({v})", 4.6, uses)
-        for sign in ("-", ""):
-            if largest < 10 and signal.unit in ("", "1"):
-                yield Term(f"exp({sign}{v})", 4.3, uses)
-            yield from shaped(f"exp({sign}{signal.centred}/{K})", 5.8, [0.25 * signal.range])
-        # A state's corner is rounded: a sharp one is an event, which makes every later fit several times slower.
-        corner = number(_CORNER * signal.range, 1)
-        excess = f"smooth_max({v} - {K}, 0, {corner})" if signal.role == "state" else f"max({v} - {K}, 0)"
-        yield from shaped(excess, 5.6, signal.levels(0.25, 0.5, 0.7, 0.85), positive=False)
-        width = self.fresh("w", signal.name)
-        for level, direction in product(signal.levels(0.15, 0.5), (1, -1)):  # a smooth step, up or down
-            shapes = New(K, level), New(width, float(number(direction * 0.08 * signal.range, 2)))
-            yield Term(f"1/(1 + exp(({K} - {v})/{width}))", 6.4, uses, shapes)
-
-    def _limited_rates(self, signals: list[Signal], own: Signal) -> Iterator[Term]:
-        """A rate in proportion to one signal, which saturates in another: the law of Monod, and of Holling."""
-        for a, b in permutations(signals, 2):
-            if own in (a, b):
-                saturating = (term for term in self._functions(b, False) if term.text.startswith(f"{b.text}/("))
-                yield from (Term(f"{a.text}*{term.text}", 5.9, (a, b), term.shapes) for term in saturating)
 
     def _parts(self) -> Iterator[Term]:
         """The model's own flows and nonlinear variables, which another equation may lack."""
@@ -211,16 +155,18 @@ class Catalogue:
             if moving.index(a) < moving.index(b):
                 flows += [Term(f"{a.text} - {b.text}", 2.3), Term(f"{a.text}*{b.text}", 3.4)]
             if a in self._near(b.name) and a.varies:
-                flows += [term for term in self._functions(a, False) if term.text.startswith(("smooth_max(", "sqrt("))]
+                flows += [*laws.root(a), *laws.excesses(a, self.fresh)]
             for flow in flows:
                 scaled = self._times(flow.text)
                 adds = (a.name, f"-{scaled}{self._per_capacity(a)}"), (b.name, scaled + self._per_capacity(b))
                 words = f"{scaled} flows from {a.name} to {b.name}"
                 most = None if self._per_capacity(a) else self._fastest(a.name, flow)
-                yield Change("exchange", a.name, flow.text, words, flow.size + 0.1, self.c, flow.shapes, adds, most=most)
+                yield Change(
+                    "exchange", a.name, flow.text, words, flow.size + 0.1, self.c, flow.shapes, adds, most=most
+                )
 
     def _per_capacity(self, state: Signal) -> str:
-        """ "/C" where the derivative is a balance over a constant C, so that what flows is C times the state."""
+        """The text /C where the derivative is a balance over a constant C, so that C times the state is conserved."""
         node = self.model._drifts[state.name]
         while node.op() == ca.OP_NEG:
             node = node.dep(0)
@@ -424,34 +370,3 @@ def _each(given: Any) -> list[Any]:
 
 def _columns(term: Term) -> tuple[str, ...]:
     return tuple(dict.fromkeys(signal.name for signal in term.uses if signal.role == "column"))
-
-
-def _products(signals: list[Signal]) -> Iterator[Term]:
-    """Of two signals, and of three where there are few. Of many, only the cubes."""
-    few = len(signals) <= _MOST_IN_CUBICS
-    cubics = combinations_with_replacement(signals, 3) if few else [(signal,) * 3 for signal in signals]
-    for factors in [*combinations_with_replacement(signals, 2), *cubics]:
-        powers = {signal: factors.count(signal) for signal in factors}
-        if not any(signal.is_switch and power > 1 for signal, power in powers.items()):
-            for form in ("text", "centred"):
-                text = "*".join(getattr(one, form) + f"**{power}" * (power > 1) for one, power in powers.items())
-                yield Term(text, 1 + len(factors) + 0.5 * ("(" in text), factors)
-
-
-def _pairs(signals: list[Signal], own: Signal) -> Iterator[Term]:
-    """Laws in the difference of two signals, and the equation's own state with a function of another."""
-    for a, b in combinations(signals, 2):
-        if own in (a, b) and a.values.min() < b.values.max() + a.range and b.values.min() < a.values.max() + b.range:
-            difference = f"{a.text} - {b.text}"
-            yield Term(difference, 2.8, (a, b))
-            yield Term(f"({difference})*abs({difference})", 4.8, (a, b))
-            if a.may_be_angle and b.may_be_angle:
-                yield Term(f"sin({difference})", 4.7, (a, b))
-            if a.is_positive and b.is_positive and (a.is_far_from_zero or b.is_far_from_zero):
-                yield Term(f"{a.text}**4 - {b.text}**4", 4.9, (a, b))
-    for a, b in permutations(signals, 2):
-        if own in (a, b) and not b.is_switch:
-            if b.is_positive:
-                yield Term(f"{a.text}/{b.text}", 4.4, (a, b))
-            if b.may_be_angle and b.changes_sign:
-                yield from (Term(f"{a.text}*{function}({b.text})", 5.2, (a, b)) for function in ("sin", "cos"))

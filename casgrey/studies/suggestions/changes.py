@@ -2,15 +2,16 @@
 
 import math
 import re
-from functools import cached_property
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
 
 from casgrey.model.graph import column
 from casgrey.model.model import Model
+from casgrey.storage.notation import in_terms
 from casgrey.studies.suggestions.terms import Reader
 
 OWN = "own"  # the kind of the user's terms
@@ -85,6 +86,12 @@ class Change:
     def least(self) -> float:
         """The lower bound of its weight. A store cannot conduct against its gradient, nor a blend go beyond the old."""
         return 0.0 if self.hidden is not None or not (self.coefficient or self.releases) else -math.inf
+
+    @property
+    def is_straight(self) -> bool:
+        """Whether it is a coefficient times something that has no parameter of its own."""
+        added = self.replaces is None or self.replaces[1].startswith(f"{in_terms(self.replaces[0])} + ")
+        return self.coefficient is not None and not self.shapes and added
 
     @property
     def is_structural(self) -> bool:

@@ -35,11 +35,16 @@ def ranked(trials: Sequence[Trial], null: Point, rivals: float, risk: float) -> 
     left, found = [_tested(trial, null, rivals) for trial in trials], list[Trial]()
     while left:
         best = max(left, key=lambda trial: (trial.risk <= risk, trial.merit))
-        group = [one for one in left if one is best or (one.risk <= risk and one.merit > best.merit - _ALIKE)]
+        group = [one for one in left if one is best or (one.risk <= risk and _rivals(one, best))]
         number = found[-1].group + 1 if found else 1
         found += [replace(one, group=number) for one in sorted(group, key=lambda one: (one.change.size, -one.merit))]
         left = [trial for trial in left if trial not in group]
     return found
+
+
+def _rivals(trial: Trial, best: Trial) -> bool:
+    """One with more parameters does not, as it has gained nothing by them: it often just mimics the best."""
+    return trial.merit > best.merit - _ALIKE and len(trial.change.names) <= len(best.change.names)
 
 
 def _tested(trial: Trial, null: Point, rivals: float) -> Trial:

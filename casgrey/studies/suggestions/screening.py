@@ -5,16 +5,17 @@ the free parameters could do instead, is regressed on the errors. That predicts 
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
 
 from casgrey import deadline
-from casgrey.errors import CasgreyError
+from casgrey.errors import CasgreyError, ModelError
 from casgrey.estimation import differences
 from casgrey.estimation.problem import Problem
 from casgrey.model.graph import column, depends, is_affine, mentioned
+from casgrey.model.model import Model
 from casgrey.studies.suggestions.changes import Change, probed
 from casgrey.studies.suggestions.points import Point
 from casgrey.studies.suggestions.survey import Survey
@@ -63,43 +64,47 @@ def distinct(point: Point, survey: Survey, changes: Sequence[Change]) -> list[Ca
     """The changes that the method can take, smallest first, without those that only respell a smaller one."""
     changes = sorted(changes, key=lambda change: change.size)
     plain = [change for change in changes if not change.is_structural and change.releases is None]
-    found = {id(change): Candidate(change) for change in changes if change.is_structural or change.releases}
     model, names = probed(point.model, plain)
-    weights, states = column([model[name] for name in names]), column([x.expression for x in model._states.values()])
-    outputs = point.setup.system.outputs
-    before = column([*(point.model._drifts[x] for x in point.model._states), *(point.model[y] for y in outputs)])
-    before = column([before, *point.model._equations])
-    after = column([*(model._drifts[x] for x in model._states), *(model[y] for y in outputs), *model._equations])
-    effects = ca.substitute(ca.jacobian(after, weights), weights, ca.SX.zeros(weights.shape))
+    weights, outputs = column([model[name] for name in names]), point.setup.system.outputs
+    effects = ca.substitute(ca.jacobian(_equations(model, outputs), weights), weights, ca.SX.zeros(weights.shape))
     samples = _sampled(effects, point, survey).reshape(effects.shape[0], _SAMPLES, len(plain))
-    sizes = [survey.signals[x].size / survey.duration if x in survey.signals else 1 for x in point.model._states]
-    sizes += [survey.signals[y].size if y in survey.signals else 1 for y in outputs] + [1] * len(model._equations)
-    samples = samples / np.array(sizes)[:, None, None]
-    varying = column([model.time, *(u.expression for u in model._inputs.values())])
-    straight_in: dict[str, bool] = {}
+    samples /= _sizes(point, survey)[:, None, None]
+    replaced = {change.replaces[0] for change in plain if change.replaces}
+    affine = {name for name in replaced if is_affine(_equations(point.model, outputs), point.model[name])}
+
+    found: dict[Change, Candidate | None] = dict.fromkeys(plain)
     seen: set[bytes] = set()
     for k, change in enumerate(plain):
         effect = samples[:, :, k].ravel()
-        if not 0 < (norm := np.linalg.norm(effect)) < np.inf:
+        norm = np.linalg.norm(effect)
+        if not 0 < norm < np.inf or (point.method.traits.linear and not _is_linear(effects[:, k], model)):
             continue
-        if point.method.traits.linear and not _is_linear(effects[:, k], states, varying):
-            continue
-        straight = change.coefficient is not None and not change.shapes
-        if change.replaces is not None:
-            name, text = change.replaces
-            straight_in.setdefault(name, is_affine(before, point.model[name]))
-            straight = straight and straight_in[name] and "+" in text and "/" not in text
+        straight = change.is_straight and (change.replaces is None or change.replaces[0] in affine)
         shape = (np.round(effect / norm * np.sign(effect[np.argmax(np.abs(effect))]), 7) + 0.0).tobytes()
         if not (straight and shape in seen):
-            found[id(change)] = Candidate(change, np.sqrt(_SAMPLES) / norm if change.coefficient else 1.0, straight)
+            found[change] = Candidate(change, np.sqrt(_SAMPLES) / norm if change.coefficient else 1.0, straight)
             seen |= {shape} if straight else set()
-    for change in changes:
-        if change.kind == "store":
-            found[id(change)] = Candidate(change, 1 / survey.duration)
-    return [found[id(change)] for change in changes if id(change) in found]
+    # Of the others only a store has a coefficient, which is a rate.
+    each = (found.get(one, Candidate(one, 1 / survey.duration if one.coefficient else 1.0)) for one in changes)
+    return list(dict.fromkeys(filter(None, each)))
 
 
-def _is_linear(effect: ca.SX, states: ca.SX, varying: ca.SX) -> bool:
+def _equations(model: Model, outputs: Sequence[str]) -> ca.SX:
+    return column([*(model._drifts[x] for x in model._states), *(model[y] for y in outputs), *model._equations])
+
+
+def _sizes(point: Point, survey: Survey) -> np.ndarray:
+    """For each of the `_equations`, a change that would matter."""
+    size = {name: signal.size for name, signal in survey.signals.items()}
+    rates = [size.get(x, 1.0) / survey.duration for x in point.model._states]
+    return np.array(
+        [*rates, *(size.get(y, 1.0) for y in point.setup.system.outputs), *[1.0] * len(point.model._equations)]
+    )
+
+
+def _is_linear(effect: ca.SX, model: Model) -> bool:
+    states = column([x.expression for x in model._states.values()])
+    varying = column([model.time, *(u.expression for u in model._inputs.values())])
     return is_affine(effect, states) and not depends(ca.jacobian(effect, states), varying)
 
 
@@ -144,67 +149,76 @@ def scores(point: Point, candidates: Sequence[Candidate], undone: Mapping[str, f
         model, weights = probed(point.model, [candidate.change for candidate in candidates])
         typical = {name: one.typical for name, one in zip(weights, candidates, strict=True) if not one.change.releases}
         probe = point.on(model, weights).at({}, typical)
-        found = _regressed(probe, weights, candidates, undone or {})
+        regression = _Regression(probe, weights, undone or {})
+        return list(filter(None, (regression.score(k, candidate) for k, candidate in enumerate(candidates))))
     except CasgreyError:
-        found = None
-    if found is not None or len(candidates) == 1:
-        return found or []
+        if len(candidates) == 1:
+            return []
     half = len(candidates) // 2  # one candidate without a value spoils all, so look for it
     return scores(point, candidates[:half], undone) + scores(point, candidates[half:], undone)
 
 
-def _regressed(
-    probe: Point, weights: list[str], candidates: Sequence[Candidate], undone: Mapping[str, float]
-) -> list[Score] | None:
-    problem, table, values = probe.problem(), probe.setup.parameters, probe.solution.values
-    errors = standardised(problem, values)
-    varied = probe.solution.free & (table.roles == "mean")
-    scale = np.maximum(np.abs(np.nan_to_num(values)), probe.solution.typical)
-    if not np.isfinite(errors).all():
-        return None
-    J = np.zeros((len(errors), len(table)))
-    J[:, varied] = _jacobian(problem, values, varied, scale) * scale[varied]
-    places = [table.names.index(name) for name in weights]
-    moving = varied.copy()
-    moving[places] = False
-    if not np.isfinite(J[:, moving]).all():
-        return None
-    J[:, ~np.isfinite(J).all(axis=0)] = 0
-    for name, value in undone.items():
-        i = table.names.index(name)
-        errors, moving[i] = errors + J[:, i] * (value - values[i]) / scale[i], False
-    prior = table.prior(moving)
-    steadying = np.concatenate([(prior.jacobian(values) * scale)[:, moving], np.eye(moving.sum()) / _REACH])
-    Q, R = np.linalg.qr(np.concatenate([J[:, moving], steadying]))
-    both = np.zeros((len(Q), 1 + len(places)))
-    both[: len(errors)] = np.column_stack([errors, J[:, places]])
-    both[len(errors) : len(errors) + len(prior.residuals(values)), 0] = prior.residuals(values)
-    shares = Q.T @ both
-    left, moves = both - Q @ shares, np.linalg.solve(R, shares)
+class _Regression:
+    """The standardised errors of a probe, linearised in its `weights` and in the parameters that are `moving`.
 
-    outputs = np.concatenate([np.nonzero(seen)[1] for seen in problem.seen])
-    counts, found = np.bincount(outputs), []
-    names = table.named(moving)
-    for k, candidate in enumerate(candidates, 1):
-        length = np.linalg.norm(left[:, k])
-        if not np.linalg.norm(left[: len(errors), k]) > _REDUNDANT * np.linalg.norm(both[:, k]) > 0:
-            continue
-        i = places[k - 1]
-        step = -(left[:, k] @ left[:, 0]) / length**2
-        lowest = max(table.lower[i], candidate.change.least)
-        step = np.clip(step, (lowest - values[i]) / scale[i], (table.upper[i] - values[i]) / scale[i])
-        after = (left[:, 0] + step * left[:, k])[: len(errors)]
-        gain = -counts @ np.log(np.bincount(outputs, after**2) / np.bincount(outputs, errors**2) + 1e-300)
-        moved = _within_bounds(probe, moving, -(moves[:, 0] + step * moves[:, k]) * scale[moving])
-        weight, predicted = float(values[i] + step * scale[i]), dict(zip(names, moved.tolist(), strict=True))
-        direction = _sketched(left[: len(errors), k])
-        found.append(Score(candidate, float(np.nan_to_num(gain)), weight, predicted, direction, length / scale[i]))
-    if undone:  # the gains so far are over errors that no fit has
-        shift = counts @ np.log(
-            np.bincount(outputs, errors**2) / np.bincount(outputs, standardised(problem, values) ** 2)
-        )
-        found = [replace(score, gain=score.gain - float(shift)) for score in found]
-    return found
+    Steps are in units of each parameter's `scale`. The parameters in `undone` are taken back to those values.
+    """
+
+    def __init__(self, probe: Point, weights: list[str], undone: Mapping[str, float]) -> None:
+        problem, self.table, self.values = probe.problem(), probe.setup.parameters, probe.solution.values
+        self.scale = np.maximum(np.abs(np.nan_to_num(self.values)), probe.solution.typical)
+        self.outputs = np.concatenate([np.nonzero(seen)[1] for seen in problem.seen])
+        self.errors = errors = standardised(problem, self.values)
+        if not np.isfinite(errors).all():
+            raise ModelError("The probe has no solution.")
+
+        varied = probe.solution.free & (self.table.roles == "mean")
+        J = np.zeros((len(errors), len(self.table)))
+        J[:, varied] = _jacobian(problem, self.values, varied, self.scale) * self.scale[varied]
+        if not np.isfinite(J[:, varied & ~np.isin(self.table.names, weights)]).all():
+            raise ModelError("The probe has no derivatives.")
+        J[:, ~np.isfinite(J).all(axis=0)] = 0
+        for name, value in undone.items():
+            i = self.table.names.index(name)
+            errors = errors + J[:, i] * (value - self.values[i]) / self.scale[i]
+        self.moving = varied & ~np.isin(self.table.names, [*weights, *undone])
+        self.places = [self.table.names.index(name) for name in weights]
+        self.effects = J[:, self.places]
+        self._project(J[:, self.moving], errors)
+
+    def _project(self, J: np.ndarray, errors: np.ndarray) -> None:
+        """What the moving parameters leave of the errors (column 0) and of each effect, and their `moves` to do so."""
+        prior = self.table.prior(self.moving)
+        known = (prior.jacobian(self.values) * self.scale)[:, self.moving]
+        Q, R = np.linalg.qr(np.concatenate([J, known, np.eye(J.shape[1]) / _REACH]))
+        targets = np.zeros((len(Q), 1 + len(self.places)))
+        targets[: len(J)] = np.column_stack([errors, self.effects])
+        targets[len(J) : len(J) + len(known), 0] = prior.residuals(self.values)
+        shares = Q.T @ targets
+        self.left, self.moves = targets - Q @ shares, np.linalg.solve(R, shares)
+
+    def score(self, k: int, candidate: Candidate) -> Score | None:
+        """Of the weight numbered k. None if the moving parameters can do the same."""
+        i, rows = self.places[k], len(self.errors)
+        errors, effect = self.left[:, 0], self.left[:, k + 1]
+        if not np.linalg.norm(effect[:rows]) > _REDUNDANT * np.linalg.norm(self.effects[:, k]) > 0:
+            return None
+        weight = self.values[i] - (effect @ errors) / (effect @ effect) * self.scale[i]
+        weight = np.clip(weight, max(self.table.lower[i], candidate.change.least), self.table.upper[i])
+        step = (weight - self.values[i]) / self.scale[i]
+        # Each output's variance would follow its errors.
+        before, after = (np.bincount(self.outputs, e**2) for e in (self.errors, (errors + step * effect)[:rows]))
+        gain = np.nan_to_num(-np.bincount(self.outputs) @ np.log(after / before + 1e-300))
+        values = self._moved(-(self.moves[:, 0] + step * self.moves[:, k + 1]))
+        length = float(np.linalg.norm(effect) / self.scale[i])
+        return Score(candidate, float(gain), float(weight), values, _sketched(effect[:rows]), length)
+
+    def _moved(self, steps: np.ndarray) -> dict[str, float]:
+        """A value stops a tenth short of its bound, where it could lose its effect."""
+        values = self.values[self.moving]
+        down, up = (0.9 * (bound[self.moving] - values) for bound in (self.table.lower, self.table.upper))
+        moved = values + np.clip(steps * self.scale[self.moving], down, up)
+        return dict(zip(self.table.named(self.moving), moved.tolist(), strict=True))
 
 
 def standardised(problem: Problem, values: np.ndarray) -> np.ndarray:
@@ -222,12 +236,6 @@ def _jacobian(problem: Problem, values: np.ndarray, varied: np.ndarray, scale: n
     if (timing := varied & problem.timing).any():
         J[:, timing[varied]] = differences.jacobian(problem, values, timing, steps[timing], True)[: problem.nobs]
     return J
-
-
-def _within_bounds(point: Point, moving: np.ndarray, moves: np.ndarray) -> np.ndarray:
-    """A value stops a tenth short of its bound, where it could lose its effect."""
-    table, values = point.setup.parameters, point.solution.values[moving]
-    return values + np.clip(moves, 0.9 * (table.lower[moving] - values), 0.9 * (table.upper[moving] - values))
 
 
 def _sketched(effect: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ from casgrey.workers.running import run
 _FIRST_REFITS, _LATER_REFITS, _DRIFTS = 4, 7, 2
 _IDLE_REFITS = 3  # where no score comes near significance
 _GUIDED = 2  # of the refits in each wave, which may take a second start by way of the filter
-_MOST_CANDIDATES = 1500  # beyond these, the largest are left out
+_MOST_CANDIDATES = 1500  # beyond these, the largest are left out, but for dead times, lags and stores
 _SEEN_AGAIN = 100  # candidates of each view that are screened a second time
 _WITHIN_REACH = 20.0  # in -2 log L, besides a tenth of the best reduction: a prediction may be off by so much
 _BETTER_NULL = 2.0  # in -2 log L: a smaller gain is no other optimum, but a descent that went on a little
@@ -115,8 +115,11 @@ class Search:
         candidates = screening.distinct(
             self.null, survey, [one for one in changes if only is None or one.family in only]
         )
-        self.left_out = max(len(candidates) - _MOST_CANDIDATES, self.left_out)
-        batches = screening.batches(candidates[:_MOST_CANDIDATES])
+        beyond = candidates[_MOST_CANDIDATES:]
+        self.left_out = max(sum(not one.change.is_structural for one in beyond), self.left_out)
+        batches = screening.batches(
+            [*candidates[:_MOST_CANDIDATES], *(one for one in beyond if one.change.is_structural)]
+        )
         found: dict[Any, list[Score] | Failure] = {}
         job = partial(screening.scores, point, undone=undone)
         self._each(job, batches, lambda batch, scores: found.__setitem__(batch[0].change, scores), "Screening")

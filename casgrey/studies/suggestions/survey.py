@@ -35,12 +35,16 @@ class Signal:
         return float(np.ptp(self.values))
 
     @property
+    def largest(self) -> float:
+        return float(np.abs(self.values).max())
+
+    @property
     def size(self) -> float:
-        return self.range or float(np.abs(self.values).max()) or 1.0
+        return self.range or self.largest or 1.0
 
     @property
     def varies(self) -> bool:
-        return bool(self.range > _STILL * np.abs(self.values).max())
+        return self.range > _STILL * self.largest
 
     @property
     def is_far_from_zero(self) -> bool:
@@ -62,6 +66,11 @@ class Signal:
     def changes_sign(self) -> bool:
         """By more than the noise about a level that has run empty."""
         return min(self.values.max(), -self.values.min()) > 0.05 * self.range
+
+    @property
+    def is_amount(self) -> bool:
+        """Whether it is positive, or at the least empty."""
+        return bool(self.values.max() > 0) and not self.changes_sign
 
     @property
     def may_be_angle(self) -> bool:
