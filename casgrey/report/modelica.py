@@ -116,6 +116,8 @@ def _trees(
             arrays[parts[0]][parts[1]] = name
     modifiers: dict[str, Any] = {}
     notes: dict[str, Any] = {}
+    for name, text in fit.model._modified.items():
+        _put(modifiers, tuple(name.split(".")), text)
     done = set()
     for steps, names in arrays.items():
         if not settings.keys() & names.values():
