@@ -30,7 +30,7 @@ from casgrey.estimation.walking import End, Walker, holding
 
 Z95 = 1.959963984540054  # standard deviations to either side that hold 95 %
 _BUDGET = 600  # iterations of refits, for the loose axes and again for the others. Beyond it an axis is straight.
-_FEW = 20  # free parameters. With more, an iteration costs more, and the budget falls in proportion.
+_FEW = 12  # free parameters. With more, the budget falls with their square, as the cost of an iteration grows so.
 _UNRELATED = 1e-3  # of its standard error: a parameter that moves less along an axis stays where it is
 _STILL_CHANGING = 0.1  # of its whole change: what a quantity without a limit changes in the last step of a walk
 _NEGLIGIBLE = 0.25  # of the half-width of its interval: a change that may come from the refits' tolerance
@@ -150,7 +150,7 @@ class Region:
         limit = self._reach**2 * np.nan_to_num(problem.variance_factor(free, self._count), nan=1.0)
         if problem.method._concentrated(problem.system):  # its noise level follows the errors
             limit = problem.nobs * np.log1p(limit / problem.nobs)
-        return Walker(problem, self._optimum, limit, int(_BUDGET * min(_FEW / free.sum(), 1)))
+        return Walker(problem, self._optimum, limit, _BUDGET * min(_FEW / free.sum(), 1) ** 2)
 
     # The axes
 
@@ -228,6 +228,11 @@ class Region:
         optimum, covariance, _ = problem.assess(problem.solve(replace(optimum, free=free, curvature=None), _TOLERANCE))
         other = Region(problem, optimum, covariance)
         return other if other.is_known else self
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether some axis is only linearised, although the likelihood is not quadratic along it."""
+        return bool(self._optimum.free.any()) and any(end.gave_up for axis in self._axes for end in axis)
 
     @property
     def centre(self) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from casgrey.estimation import descent
 from casgrey.estimation.objective import Objective
 from casgrey.estimation.problem import Problem
 from casgrey.estimation.solution import Solution
@@ -31,6 +32,7 @@ class End(NamedTuple):
     values: np.ndarray
     weight: float = 1.0
     before: np.ndarray | None = None
+    gave_up: bool = False  # the refits failed or cost too much, so this is a linearisation
 
 
 class _Point(NamedTuple):
@@ -46,12 +48,15 @@ class Walker:
     problem: Problem
     optimum: Solution
     limit: float
-    budget: int
+    budget: float
 
     def __post_init__(self) -> None:
         self._surface = Objective(self.problem, self.optimum)
         self._places = np.cumsum(self.optimum.free) - 1
         self._least = self._objective(self.problem.branched(), self.optimum.values)
+        self._size = self.problem.size
+        # The likelihood cannot judge an optimum that is not its own, nor a gain that may rest on the edge of stability.
+        self._is_plain = self.problem.stationary and not (self.problem.parameters.kinds == "gain").any()
 
     def along_error(self, i: int, shift: np.ndarray, refitted: np.ndarray) -> End:
         """The limit of parameter i, which the standard errors put at this `shift` of all the values."""
@@ -59,15 +64,14 @@ class Walker:
         in_z = shift[surface.free] / surface.derivative(surface.z)
         line, curve = values + shift, surface.values(surface.z + np.clip(in_z, -_FAR, _FAR))
         inside = bool(((line >= table.lower) & (line <= table.upper))[surface.free].all())
-        # The likelihood cannot judge an optimum that is not its own, nor a gain that may rest on the edge of stability.
-        if not self.problem.stationary or (table.kinds == "gain").any():
+        if not self._is_plain:
             return End(line) if inside and np.abs(in_z).max() < _FIRST else End(curve)
-        for guess in [line] * inside + [curve]:
+        for guess in [line] * inside + [curve] * bool(np.abs(in_z).max() < _LONGEST):
             if abs((root := self._root(self.problem.branched(), guess)) - 1) < _ON_LEVEL:
                 return End(guess, 1 / root)
         k = self._places[i]
         found = self._walk(i, in_z / abs(in_z[k]), min(abs(in_z[k]), _LONGEST), refitted, in_valley=False)
-        return found or self.straight(shift)
+        return found or self.straight(shift)._replace(gave_up=True)
 
     def straight(self, shift: np.ndarray) -> End:
         """The limit at this `shift` of all the values, by linearisation alone."""
@@ -83,7 +87,9 @@ class Walker:
         if surface.positive[k] and surface.z[k] == 0:
             first = surface.coordinates(_OFF_ZERO * self.optimum.typical[surface.free])[k]
         found = self._walk(i, direction, first, refitted, in_valley=True)
-        return found or End(surface.values(surface.z + _TANGENT * direction), 1 / _TANGENT, self.optimum.values)
+        return found or End(
+            surface.values(surface.z + _TANGENT * direction), 1 / _TANGENT, self.optimum.values, gave_up=True
+        )
 
     def _walk(
         self, i: int, direction: np.ndarray, distance: float, refitted: np.ndarray, in_valley: bool
@@ -137,16 +143,24 @@ class Walker:
         problem = self.problem.branched(solver="auto")
         values = min(starts, key=lambda start: self._objective(problem, start))
         problem, free = holding(problem, values, self.optimum.free, self.optimum.free & ~refitted)
-        start = replace(self.optimum, values=values, free=free, curvature=None, creeping=False)
-        with problem.effort(limit=_ITERATIONS):
-            found = problem.solve(start, _TOLERANCE) if refitted.any() else replace(start, iterations=0)
-        self.budget -= found.iterations + 1
+        start = replace(self.optimum, values=values, free=free, iterations=0, curvature=None, creeping=False)
+        found = self._solve(problem, start) if refitted.any() else start
+        # Far from the estimates a model may be stiff, and need a far finer mesh.
+        self.budget -= (found.iterations + len(starts)) * max(problem.size / self._size, 1)
         root, table = self._root(problem, found.values), self.problem.parameters
         # Where a valley ends at another parameter's bound, the rise beyond it belongs to the standard errors.
         stopped = refitted & (table.roles == "mean") & ((found.values <= table.lower) | (found.values >= table.upper))
         doubtful = not found.converged or (in_valley and stopped.any())
         failed = not np.isfinite(root) or (doubtful and root**2 * self.limit > _STILL_LEVEL)
         return _Point(distance, np.nan if failed else root, found.values)
+
+    def _solve(self, problem: Problem, start: Solution) -> Solution:
+        """A plain descent where that will do. A method's own search also tries extreme values, which is slow."""
+        limit = int(min(_ITERATIONS, self.budget + 1))
+        if self._is_plain and not problem.system.jumps:
+            return descent.descend(problem, start, _TOLERANCE, limit)
+        with problem.effort(limit=limit):
+            return problem.solve(start, _TOLERANCE)
 
     def _objective(self, problem: Problem, values: np.ndarray) -> float:
         problem.adapt(values)

@@ -54,6 +54,8 @@ def curves_of(
         uncertain = each(filled, ahead, parameters) if parameters else uncertain
     except ModelError as error:
         notes.append(str(error).partition(". ")[0].rstrip(".") + ".")
+    if uncertain[0] is not None and uncertain[0].attrs["bands"] == "linearised":
+        notes.append("Some parameters are poorly determined, and their share of the band is only linearised.")
     if steps is not None and found[0].predictor.diffuses:  # one step ahead flatters almost any model
         try:
             free = [_simulated(fit, one) for one in found]

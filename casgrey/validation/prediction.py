@@ -99,6 +99,9 @@ def frame(
     columns += [names[i] + end for i in banded for end in (".lower", ".upper")]
     table = pd.DataFrame(values, index(found), columns, copy=False)
     table.attrs["initial"] = beginning(found)
+    table.attrs["bands"] = "parameters" if parameters else "noise"
+    if parameters and region_of(record_of(fit)).cautious.is_rough:
+        table.attrs["bands"] = "linearised"
     return table
 
 

@@ -77,6 +77,16 @@ def test_a_logistic_forecast_follows_the_profile_of_its_plateau(rows, is_open):
     assert last["x.upper"] - last["x"] > 1.5 * (last["x"] - last["x.lower"])
 
 
+def test_a_band_says_when_it_is_only_linearised(monkeypatch):
+    monkeypatch.setattr("casgrey.estimation.region._BUDGET", 0)
+    m, t = cg.Model("decay"), np.arange(5.0)
+    m.output("y", ca.exp(-m.time / m.parameter("tau", 20, min=0)), variance=0.01)
+    fit = cg.fit(m, pd.DataFrame({"time": t, "y": np.exp(-t / 20)}))
+    found = fit.smooth(parameters=True)
+    assert (fit.smooth().attrs["bands"], found.attrs["bands"]) == ("noise", "linearised")
+    assert_allclose(found["y.std"], t / 400 * np.exp(-t / 20) * fit.stderr["tau"], rtol=0.02)
+
+
 def test_a_diffusion_that_was_estimated_at_zero_still_widens_a_forecast(room, log):
     frame = log(room(0), 80, seed=1)
     free, fixed = (cg.fit(room(), frame[:30], fixed=held) for held in ({}, {"sigma": 0}))
