@@ -45,6 +45,8 @@ def check(args: argparse.Namespace) -> None:
             from casgrey.report import modelica
 
             modelica.check_replaceable(files.as_path(out))
+            if str(model).lower().endswith(".fmu"):
+                raise CasgreyError("An FMU has no equations to write as Modelica. Save as .json or .csv instead.")
 
 
 def aside() -> contextlib.AbstractContextManager:

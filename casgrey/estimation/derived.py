@@ -53,6 +53,8 @@ class Derived:
         return np.array([depends(self.expression[i], free) for i in range(len(self.names))], dtype=bool)
 
     def errors(self) -> Errors:
+        if not self.names:  # which spares the runs of an FMU
+            return Errors(np.zeros(0), np.zeros(0, dtype=bool), np.zeros(0, dtype=bool))
         return region_of(self._record).errors(self)
 
     def ranges(self) -> tuple[np.ndarray, np.ndarray]:

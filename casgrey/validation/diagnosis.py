@@ -234,7 +234,11 @@ def _testable(residuals: Residuals) -> tuple[list[int], list[str]]:
 def _diffusion(fit: "Fit", risk: float, whole: bool, notes: list[str]) -> pd.DataFrame | None:
     """The table, or None. Its remarks are added to `notes`."""
     states = record_of(fit).setup.system.nx
-    if states > MOST_STATES and not whole:
+    if (simulator := record_of(fit).setup.system.simulator) is not None:
+        notes.append(
+            f"The diffusion tests were left out, as they need equations and {simulator.label} can only be run."
+        )
+    elif states > MOST_STATES and not whole:
         notes.append(f"The diffusion tests were left out, as they take {states + 1} refits. diffusion=True runs them.")
     elif states:
         try:

@@ -57,7 +57,8 @@ def summary(fit: "Fit") -> list[str]:
     figures = {"log L": fit.loglik, "AIC": fit.aic, "BIC": fit.bic}
     shown = [f"{name} {value:.3f}" for name, value in figures.items() if value is not None]
     shown += [f"cost {fit.cost:.7g}", *([f"solver {fit.solver}"] if "ipopt" in fit.solver else [])]
-    return [what, "   ".join(shown)]
+    simulator = record_of(fit).setup.system.simulator
+    return [what, *([] if simulator is None else textwrap.wrap(simulator.summary, WIDTH)), "   ".join(shown)]
 
 
 def parameter_rows(fit: "Fit") -> list[list[str]]:
@@ -110,7 +111,10 @@ def page(fit: "Fit") -> tuple[Section, list[Section]]:
 def _derived(fit: "Fit") -> Section:
     from casgrey.report.views import derived
 
-    table = fit.derived()
+    try:
+        table = fit.derived()
+    except CasgreyError as error:  # as for the saved fit of an FMU that has not been named
+        return Section("Derived quantities", [str(error)])
     more = [f"The first {_MOST_DERIVED} of {len(table)}."] * (len(table) > _MOST_DERIVED)
     return Section("Derived quantities", [*of_lines(derived.lines(fit, table.iloc[:_MOST_DERIVED])), *more])
 
