@@ -30,6 +30,7 @@ def save(fit: "Fit", path: files.Place) -> None:
     elif suffix in files.MODELICA:
         from casgrey.report import modelica
 
+        record_of(fit).setup.system.require_equations("A Modelica file", "Save the fit as .json or .csv instead.")
         modelica.write(fit, files.as_path(path))
     elif suffix in files.PAGES:
         save_page(fit, path)

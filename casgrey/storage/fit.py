@@ -13,7 +13,6 @@ import pandas as pd
 
 from casgrey.data.table import Data
 from casgrey.dynamics.experiment import Experiment
-from casgrey.dynamics.mesh import Mesh
 from casgrey.errors import CasgreyError, DataError, ModelError, last_line, listing
 from casgrey.estimation.method import Method
 from casgrey.estimation.options import SearchOptions
@@ -59,7 +58,7 @@ def load_fit(path: Place, fmu: Place | None = None) -> Fit:
 
 def to_plain(fit: Fit) -> dict[str, Any]:
     """Everything that `from_plain` needs to give the same fit back."""
-    setup, numbers = record_of(fit).setup, results.to_plain(fit)
+    setup, numbers = record_of(fit).setup, results.to_plain(fit, whole=True)
     table, free, stderr = setup.parameters, numbers["free"], dict(fit.stderr)
     parameters = [
         {
@@ -86,10 +85,8 @@ def to_plain(fit: Fit) -> dict[str, Any]:
         "hints": {"mesh": numbers["mesh"], "curvature": curvature},
     }
     experiments = [{"name": run.name, "data": stored_data.to_plain(_fitted(fit, run))} for run in setup.experiments]
-    if setup.system.simulator is not None:  # so that the fit opens without running it
-        paths = record_of(fit).problem.states(numbers["values"]) or []
-        for experiment, x in zip(experiments, paths, strict=True):
-            experiment["signals"] = stored_fmu.signals_to_plain(setup.system.labels, x)
+    for experiment, signals in zip(experiments, numbers.get("signals", ()), strict=False):
+        experiment["signals"] = signals
     return {"version": VERSION, **_storable(head), "model": models.to_plain(fit.model), "experiments": experiments}
 
 
@@ -145,7 +142,7 @@ def from_plain(plain: Mapping[str, Any], fmu: Place | Model | None = None) -> Fi
             raise DataError(f"The saved fit has version {plain['version']!r}, not {VERSION}. Upgrade casgrey.")
         fit = _build(plain, fmu)
         simulator = record_of(fit).setup.system.simulator
-        return _reproduced(fit) if simulator is None or simulator.can_run else _as_recorded(fit, plain["experiments"])
+        return _reproduced(fit) if simulator is None or simulator.can_run else fit
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError, RuntimeError) as error:
         reason = f"{error} is missing" if isinstance(error, KeyError) else last_line(error)
         raise DataError(f"The saved fit is damaged ({reason}). Fit the model again.") from None
@@ -181,18 +178,9 @@ def _build(plain: Mapping[str, Any], fmu: Place | Model | None) -> Fit:
         "covariance": square(plain["covariance"]),
         "curvature": curvature,
         "mesh": hints.get("mesh", hints.get("resolution")),
+        "signals": [run.get("signals") for run in plain["experiments"]],
     }
     return results.from_plain(numbers, setup, method)
-
-
-def _as_recorded(fit: Fit, experiments: list[Mapping[str, Any]]) -> Fit:
-    """The fit of a model that cannot be run, with the signals that it had at the estimates."""
-    record = record_of(fit)
-    values, labels = record.solution.values, record.setup.system.labels
-    problem = record.method.problem(record.setup, values, record.mesh or Mesh())
-    pairs = zip(experiments, problem.experiments, strict=True)
-    problem.restore(values, [stored_fmu.signals_from_plain(one["signals"], labels, len(run.y)) for one, run in pairs])
-    return dataclasses.replace(fit, _record=record.on(problem))
 
 
 @np.errstate(all="ignore")

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from casgrey.dynamics.mesh import Mesh
 from casgrey.errors import ModelError
+from casgrey.estimation.record import FitRecord
 from casgrey.files import Place, as_path
 from casgrey.importers.fmu import building
 from casgrey.importers.fmu.simulator import Fmu
@@ -72,10 +74,21 @@ def attached(model: Model, source: Place | Model | None) -> Model:
     return ExternalModel.of(model, building.from_content(content, saved.file, saved.interface, values)._simulator)
 
 
-def signals_to_plain(names: list[str], x: np.ndarray) -> dict[str, Any]:
-    return {name: stored_data._listed(column) for name, column in zip(names, x.T, strict=True)}
+def signals(record: FitRecord, whole: bool) -> list[dict[str, Any]]:
+    """For each experiment, the fitted signals by name. Unless `whole`, only the essential ones."""
+    system = record.setup.system
+    kept = np.arange(system.nx)[slice(None) if whole else system.essential].tolist()
+    paths = record.problem.states(record.solution.values) or []
+    return [{system.labels[i]: stored_data._listed(x[:, i]) for i in kept} for x in paths]
 
 
-def signals_from_plain(plain: Mapping[str, Any], names: list[str], rows: int) -> np.ndarray:
-    """(rows, names)."""
-    return np.array([plain[name] for name in names], dtype=float).reshape(len(names), rows).T.copy()
+def with_signals(record: FitRecord, stored: list[Mapping[str, Any]]) -> FitRecord:
+    """The record of a fit that cannot be run, with its `signals` in place of a run. Those that are absent are NaN."""
+    values, paths = record.solution.values, []
+    for experiment, own in zip(record.setup.experiments, stored, strict=True):
+        paths.append(np.full((len(experiment.times), record.setup.system.nx), np.nan))
+        for i, name in enumerate(record.setup.system.labels):
+            paths[-1][:, i] = np.array(own.get(name), dtype=float)
+    problem = record.method.problem(record.setup, values, record.mesh or Mesh())
+    problem.restore(values, paths)
+    return record.on(problem)

@@ -15,16 +15,22 @@ from casgrey.estimation.record import FitRecord, record_of
 from casgrey.estimation.result import Fit
 from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import FitWarning, Solution
+from casgrey.storage import fmu as stored_fmu
 
 # A stored mesh is only a hint. It is ignored if it has more elements than both of these, as no search leads to such a
 # one: so many in each sample interval, and so many in all.
 _MOST_STEPS, _HARMLESS = 256, 100_000
 
 
-def to_plain(fit: Fit) -> dict[str, Any]:
-    """The arrays run over all parameters, but for `covariance`, which runs over the free ones."""
+def to_plain(fit: Fit, whole: bool = False) -> dict[str, Any]:
+    """The arrays run over all parameters, but for `covariance`, which runs over the free ones.
+
+    The fit of an FMU has its `signals` too, so that it opens without a run: the states and what was measured, or with
+    `whole` all that it follows.
+    """
     record = record_of(fit)
     return {
+        **({} if record.setup.system.simulator is None else {"signals": stored_fmu.signals(record, whole)}),
         **{key: getattr(fit, key) for key in ("loglik", "cost", "nobs", "seconds")},
         **{field.name: getattr(record.solution, field.name) for field in fields(record.solution)},
         "converged": fit.converged,
@@ -49,6 +55,9 @@ def from_plain(plain: Mapping[str, Any], setup: Setup, method: Method) -> Fit:
         solver=str(plain.get("solver", "")),
     )
     covariance = floats(plain["covariance"]).reshape(free.sum(), free.sum())
+    record = FitRecord(method, setup, _mesh(plain.get("mesh", plain.get("resolution")), setup), solution, covariance)
+    if setup.system.simulator is not None and not setup.system.simulator.can_run:
+        record = stored_fmu.with_signals(record, plain["signals"])
     return Fit(
         method=method,
         loglik=None if plain["loglik"] is None else float(plain["loglik"]),
@@ -59,9 +68,7 @@ def from_plain(plain: Mapping[str, Any], setup: Setup, method: Method) -> Fit:
             FitWarning(str(one["kind"]), tuple(map(str, one["parameters"])), str(one["message"]))
             for one in plain["warnings"]
         ),
-        _record=FitRecord(
-            method, setup, _mesh(plain.get("mesh", plain.get("resolution")), setup), solution, covariance
-        ),
+        _record=record,
     )
 
 

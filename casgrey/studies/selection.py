@@ -180,14 +180,17 @@ class Selection(Study):
             files.write_atomically(path, journal.heading("selection", self._identified()) + "".join(lines))
 
     @staticmethod
-    def load(path: journal.Place, *, workers: Any = 1) -> "Selection":
-        """Resume the selection that `save`, or `stepwise` with `out`, wrote to `path`. `workers` is as above."""
+    def load(path: journal.Place, *, workers: Any = 1, fmu: journal.Place | None = None) -> "Selection":
+        """Resume the selection that `save`, or `stepwise` with `out`, wrote to `path`. `workers` is as above.
+
+        A selection on an FMU can go on only if `fmu` names that file, as in `load_fit`.
+        """
         pools.check(workers)
         head, found = journal.read(path)
         if head["study"] != "selection":
             raise CasgreyError(f"{path} holds a {head['study']}, not a selection.")
         with journal.understood(path):
-            selection = from_journal(head["identity"], found)
+            selection = from_journal(head["identity"], found, fmu)
         selection._workers = workers
         return selection
 
@@ -344,8 +347,8 @@ def stepwise(
     return selection
 
 
-def from_journal(identity: dict[str, Any], found: dict[str, Any]) -> Selection:
-    selection = object.__new__(Selection)._begin(stored_fit.from_plain(found["fit"]), identity, found, 1)
+def from_journal(identity: dict[str, Any], found: dict[str, Any], fmu: journal.Place | None = None) -> Selection:
+    selection = object.__new__(Selection)._begin(stored_fit.from_plain(found["fit"], fmu), identity, found, 1)
     if "path" in found:
         selection._limit = found["path"]["risk"]
         selection._steps = [

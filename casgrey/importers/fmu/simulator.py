@@ -46,8 +46,7 @@ class Fmu(Simulator):
     def summary(self) -> str:
         kind = "model exchange" if self.interface == EXCHANGE else "co-simulation"
         return (
-            f"It is the FMU {self.file} (FMI {self.version}, {kind}, SHA-256 {self.sha256[:12]}). "
-            "That is native code, which runs with your rights: use only FMUs that you trust."
+            f"It is the FMU {self.file} (FMI {self.version}, {kind}, SHA-256 {self.sha256[:12]}). That is native code."
         )
 
     @property
