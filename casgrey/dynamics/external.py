@@ -27,6 +27,8 @@ _UNREPEATABLE = 1e-6  # of a signal's range, between two runs that should be the
 # Changes of the signals between two meshes, as shares of their ranges: for a search to start on, that a simulation aims
 # for, and that it warns of.
 _ROUGH, _ACCURATE, _DOUBTFUL = 1e-2, 1e-4, 1e-3
+_PATIENCE = 4  # refinements that fail to halve the change, which then is noise
+_UNSTABLE = 0.3  # a change so large says only that the steps are still far too long
 _MOST_STEPS, _MOST_IN_INTERVAL = 1_000_000, 2**14  # to which a simulation is refined, in all and in one interval
 
 
@@ -93,6 +95,7 @@ def _refined(system: ExternalSystem, experiment: Experiment, p: np.ndarray, mesh
     simulator, watched = system.simulator, system.essential or slice(None)
     most = 8 if simulator.controls_error else min(_MOST_STEPS // len(experiment.times), _MOST_IN_INTERVAL)
     found, change, ends = run(system, experiment, p, mesh), 0.0, []
+    changes: list[float] = []
     while not _fatal(found) and simulator.fixed_step is None and mesh.steps < max(most, 2):
         # An explicit solver inside may blow up on steps that are too long. But then it gets further on shorter ones.
         ends.append(int(np.isnan(found.signals).all(axis=1).sum()))
@@ -103,6 +106,9 @@ def _refined(system: ExternalSystem, experiment: Experiment, p: np.ndarray, mesh
             return _Settled(mesh, found, change)
         change = _change(found.signals[:, watched], finer.signals[:, watched])
         mesh, found = mesh.finer(), finer
+        changes += [change] * (change < _UNSTABLE)
+        if len(changes) > _PATIENCE and min(changes[-_PATIENCE:]) > min(changes[:-_PATIENCE]) / 2:
+            return _Settled(mesh, found, max(changes[-_PATIENCE:]))
         if change < goal and found.ending is Ending.COMPLETE:
             break
     if _fatal(found):

@@ -60,6 +60,9 @@ class CoSimulation(Stepper):
         if description.fixed_step:  # a time that is rounded down would cost it a whole step
             places = np.round((task.times - self.t) / description.fixed_step)
             self._times = self.t + places * description.fixed_step
+        # The solver in Dymola's FMUs runs ahead of the step, and so meets a new input late, however short the steps are.
+        # A step of no length restarts it. FMI does not allow that in general.
+        self._runs_ahead = description.tool.startswith("Dymola") and instance.version == 2 and self._length is None
         self._taken, self._step, self._ending = 0, instance.function("DoStep"), ctypes.c_bool()
         # What FMI 3 says of a step.
         results: list[Any] = [ctypes.c_bool(), self._ending, ctypes.c_bool(), ctypes.c_double()]
@@ -79,6 +82,8 @@ class CoSimulation(Stepper):
                 end = float(self._times[0]) + self._taken * self._length
             if self.ramps:
                 self.ramp_to(k, (self.t + end) / 2)
+            if self._runs_ahead and (self.ramps or (part == 1 and k > 1 and self.jumps[k - 2])):
+                self._do_step(0.0)
             self._do_step(self._length or end - self.t)
             self.t = end
             self.beat()

@@ -73,6 +73,7 @@ class Description:
         version: of FMI, 2 or 3.
         token: by which the code recognises its description.
         library: the code's path in the archive.
+        tool: that exported it.
         states, derivatives: the variables' names, in the order of the FMU's own vectors.
         indicators: the number of event indicators in FMI 2, and the names of their variables in FMI 3.
         fixed_step: the only step that a co-simulation takes, if it has one.
@@ -85,6 +86,7 @@ class Description:
     token: str
     identifier: str
     library: str
+    tool: str
     variables: tuple[Variable, ...]
     states: tuple[str, ...]
     derivatives: tuple[str, ...]
@@ -141,6 +143,7 @@ def _described(parsed: Any, archive: Archive, file: str, choice: str | None) -> 
         token=str(parsed.guid),
         identifier=str(chosen.modelIdentifier),
         library=_library(archive.names, str(chosen.modelIdentifier), version, file),
+        tool=str(parsed.generationTool or ""),
         variables=tuple(map(_variable, parsed.modelVariables)),
         states=tuple(one.variable.derivative.name for one in parsed.derivatives if one.variable.derivative),
         derivatives=tuple(one.variable.name for one in parsed.derivatives),

@@ -46,7 +46,6 @@ class Exchange(Stepper):
         self._ahead: list[float] = nodes[::-1].tolist()  # the next node comes last
         self._attempts = (_FIRST_ATTEMPTS if task.nodes is None else _TRIAL_ATTEMPTS) + _ATTEMPTS_FOR_EACH * len(nodes)
         self.followed = task.nodes is not None
-        self._jumps = np.count_nonzero(np.diff(task.inputs[:, self.held], axis=0), axis=1).tolist()
         self._k, self._h, self._refused = 0, math.inf, False
         self._events: list[float] = []
 
@@ -64,7 +63,7 @@ class Exchange(Stepper):
             while self._ahead and self._ahead[-1] <= min(self.t + self._margin, end):
                 self.nodes.append(self._ahead.pop())
             arrived = self.t >= end - self._margin
-            jumps, due = arrived and self._jumps[k - 1], self._next_event <= self.t + self._margin
+            jumps, due = arrived and self.jumps[k - 1], self._next_event <= self.t + self._margin
             if due:  # the FMU compares the times exactly
                 self.t = max(self.t, self._next_event)
                 self._require(self._move(self.t, self.x))

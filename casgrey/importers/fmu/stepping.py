@@ -16,7 +16,7 @@ class Stepper(ABC):
 
     Attributes:
         t: how far it has got.
-        held: the inputs that are constant between samples.
+        jumps: for each sample after the first, how many of the inputs jump there.
         nodes, followed, needed: as in Run.
     """
 
@@ -24,7 +24,8 @@ class Stepper(ABC):
         self.instance, self.task, self.beat = instance, task, beat
         self.inputs, self.t = instance.access(inputs), float(task.times[0])
         continuous = [j for j, name in enumerate(inputs) if task.ramp and instance.variability(name) == "continuous"]
-        self.held = [j for j in range(len(inputs)) if j not in continuous]
+        held = np.delete(task.inputs, continuous, axis=1)
+        self.jumps: list[int] = np.count_nonzero(np.diff(held, axis=0), axis=1).tolist()
         self.ramping, self._ramps = instance.access([inputs[j] for j in continuous]), task.inputs[:, continuous]
         self._slopes = np.diff(self._ramps, axis=0) / np.diff(task.times)[:, None]
         self.ramps = bool(self._slopes.any())
