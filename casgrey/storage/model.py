@@ -106,6 +106,8 @@ def _describe(model: Model) -> dict[str, Any]:
         "modelica_overruled": dict(sorted(model._overruled.items())),
         "needs_free": bool(model._needs_free),
         **({"stepwise_inputs": sorted(model._stepwise)} if model._stepwise else {}),
+        **({"bound_inputs": sorted(model._bound_inputs)} if model._bound_inputs else {}),
+        **({"modelica_modified": dict(model._modified)} if model._modified else {}),
         **outside,
         **store(parts),
         "tables": encoder.tables,
@@ -178,4 +180,6 @@ def _build(plain: Mapping[str, Any]) -> Model:
     model._overruled = {name: str(reason) for name, reason in plain["modelica_overruled"].items()}
     model._needs_free = bool(plain["needs_free"])
     model._stepwise = {str(name) for name in plain.get("stepwise_inputs", [])}
+    model._bound_inputs = {str(name) for name in plain.get("bound_inputs", [])} & set(model._variables)
+    model._modified = {str(name): str(text) for name, text in dict(plain.get("modelica_modified", {})).items()}
     return ExternalModel.of(model, stored_fmu.from_plain(plain["fmu"])) if plain["version"] == _FMU_VERSION else model

@@ -40,7 +40,8 @@ def model_digest(model: Model) -> journal.Digest:
         return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()
 
     plain = stored_model.to_plain(model)
-    plain.pop("stepwise_inputs", None)  # it only decides which data are refused
+    for key in ("stepwise_inputs", "bound_inputs", "modelica_modified"):  # they bear only on messages and exports
+        plain.pop(key, None)
     plain.get("fmu", {}).pop("file", None)  # its hash says which FMU it is
     found = journal.Digest(sha256({**plain, "requirements": [condition for condition, _ in plain["requirements"]]}))
     found.earlier = sha256(plain)

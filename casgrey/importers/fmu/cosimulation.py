@@ -60,8 +60,8 @@ class CoSimulation(Stepper):
         if description.fixed_step:  # a time that is rounded down would cost it a whole step
             places = np.round((task.times - self.t) / description.fixed_step)
             self._times = self.t + places * description.fixed_step
-        # The solver in Dymola's FMUs runs ahead of the step, and so meets a new input late, however short the steps are.
-        # A step of no length restarts it. FMI does not allow that in general.
+        # The solver in Dymola's FMUs runs ahead of the step, and so meets a new input late, however short the steps
+        # are. A step of no length restarts it. FMI does not allow that in general.
         self._runs_ahead = description.tool.startswith("Dymola") and instance.version == 2 and self._length is None
         self._taken, self._step, self._ending = 0, instance.function("DoStep"), ctypes.c_bool()
         # What FMI 3 says of a step.
