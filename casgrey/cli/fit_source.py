@@ -61,7 +61,7 @@ def load_with_new_data(args: argparse.Namespace) -> tuple[Fit, dict[str, Any]]:
     fitted = record_of(saved).setup.experiments[0].data
     args.hold = args.hold or fitted.hold
     args.time_unit = args.time_unit or (None if fitted._unit_assumed else fitted.time_unit)
-    initial = words[0] if len(words) == 1 and "=" not in words[0] else fit_options.numbers(words, "--initial")
+    initial = words[0] if words in (["auto"], ["fitted"], ["estimate"]) else fit_options.numbers(words, "--initial")
     return saved, {"data": data_options.read(args.data, args) if args.data else None, "initial": initial or "auto"}
 
 

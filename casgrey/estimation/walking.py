@@ -17,7 +17,8 @@ _FAR = 7.0  # a factor of a thousand. A likelihood that is still level there set
 _SHORT = 0.01  # a step that stands for a derivative, and is yet far above the error of the mesh
 _TANGENT = 1e-5  # the same along a valley, where a quantity that is determined must not seem to change
 _OFF_ZERO = 0.01  # of its typical size: where a parameter that rests at zero is first tried
-_ON_LEVEL = 0.05  # relative, in the root of the deviance: a point so near counts as the limit
+_NEARBY = 0.1  # within which a point that is on the level needs no refit
+_ON_LEVEL = 0.03  # relative, in the root of the deviance: a point so near counts as the limit
 _STILL_LEVEL = 0.05  # in the deviance
 _ATTEMPTS, _SETBACKS = 20, 4  # in one walk: refits, and those of them that fail
 _TOLERANCE, _ITERATIONS = 1e-3, 40  # of a refit, which leaves it within 5 % of a standard error
@@ -66,12 +67,18 @@ class Walker:
         inside = bool(((line >= table.lower) & (line <= table.upper))[surface.free].all())
         if not self._is_plain:
             return End(line) if inside and np.abs(in_z).max() < _FIRST else End(curve)
-        for guess in [line] * inside + [curve] * bool(np.abs(in_z).max() < _LONGEST):
+        guessed, length = None, np.abs(in_z).max()
+        for guess in [line] * inside + [curve] * bool(length < _LONGEST):
             if abs((root := self._root(self.problem.branched(), guess)) - 1) < _ON_LEVEL:
-                return End(guess, 1 / root)
+                guessed = End(guess, 1 / root)
+                break
+        # Over a long way it may be on the level only because it has left a curved valley, which leads further.
+        if guessed and (length < _NEARBY or not refitted.any()):
+            return guessed
         k = self._places[i]
-        found = self._walk(i, in_z / abs(in_z[k]), min(abs(in_z[k]), _LONGEST), refitted, in_valley=False)
-        return found or self.straight(shift)._replace(gave_up=True)
+        first = surface.coordinates(guessed.values[surface.free])[k] - surface.z[k] if guessed else in_z[k]
+        found = self._walk(i, in_z / abs(in_z[k]), min(abs(first), _LONGEST), refitted, in_valley=False)
+        return found or guessed or self.straight(shift)._replace(gave_up=True)
 
     def straight(self, shift: np.ndarray) -> End:
         """The limit at this `shift` of all the values, by linearisation alone."""

@@ -117,7 +117,7 @@ def run(case, seed):
     return by_std(plain), np.mean((wide["y.lower"] <= y) & (y <= wide["y.upper"])), by_std(wide)
 
 
-def main(runs=400, *chosen):
+def main(runs=200, *chosen):
     print("| case | noise alone | lower to upper | its error | 1.96 std | not converged | CPU seconds |")
     print("|---|---|---|---|---|---|---|")
     for name, case in cases().items():

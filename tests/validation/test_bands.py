@@ -77,6 +77,18 @@ def test_a_logistic_forecast_follows_the_profile_of_its_plateau(rows, is_open):
     assert last["x.upper"] - last["x"] > 1.5 * (last["x"] - last["x.lower"])
 
 
+def test_a_curved_valley_is_followed_although_a_straight_step_meets_the_level():
+    m = cg.Model("logistic")
+    x, K = m.state("x", 5, min=0), m.parameter("K", 100, min=0)
+    m.der(x, m.parameter("r", 0.5, min=0) * x * (1 - x / m.variable("plateau", K)))
+    m.output("y", x, variance=m.parameter("S", 4, min=0))
+    log = cg.simulate(m, pd.DataFrame({"time": np.arange(61) / 3}), noise=True, seed=1003)[["y"]]
+    fit = cg.fit(m, log.iloc[:21])
+    by_f_test = stats.chi2.cdf(21 * np.log1p(stats.t.ppf(0.975, 18) ** 2 / 18), 1)
+    found = fit.predict(parameters=True).iloc[0][["plateau.lower", "plateau.upper"]]
+    assert_allclose(found, cg.profile(fit, "K").interval(by_f_test), rtol=0.02)
+
+
 def test_a_band_says_when_it_is_only_linearised(monkeypatch):
     monkeypatch.setattr("casgrey.estimation.region._BUDGET", 0)
     m, t = cg.Model("decay"), np.arange(5.0)
