@@ -5,7 +5,7 @@ import argparse
 import os
 
 from casgrey import files
-from casgrey.cli import data_options, fit_source, output_options, suggest, worker_options
+from casgrey.cli import data_options, output_options, suggest, worker_options
 from casgrey.errors import CasgreyError
 from casgrey.studies.suggestions.improvement import improve
 
@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> int:
     with worker_options.working(args) as workers:
         validation = args.validation and data_options.read(args.validation, args)
         options = {"validation": validation, "steps": args.steps, "workers": workers, "out": args.out}
-        result = improve(fit_source.load(args, refitting=True), **options, **suggest.keywords(args))
+        result = improve(suggest.first_fit(args, args.save), **options, **suggest.keywords(args))
     output_options.deliver(result, args)
     if args.save is not None:
         result.fit.save(args.save)

@@ -3,7 +3,10 @@
 import argparse
 from typing import Any
 
+from casgrey import files
 from casgrey.cli import data_options, fit_options, fit_source, output_options, worker_options
+from casgrey.estimation.result import Fit
+from casgrey.storage import modelica
 from casgrey.studies.suggestions.catalogue import KINDS
 from casgrey.studies.suggestions.result import suggest
 
@@ -46,10 +49,18 @@ def check_fit_file(args: argparse.Namespace, path: str | None) -> None:
     output_options.check(argparse.Namespace(**vars(args) | {"out": path, "saves_fit": True}))
 
 
+def first_fit(args: argparse.Namespace, path: str | None) -> Fit:
+    """The fit to begin from. If its changed model could not be saved at `path`, that is said before the search."""
+    fit = fit_source.load(args, refitting=True)
+    if path is not None and files.as_path(path).suffix.lower() in files.MODELICA:
+        modelica.check(fit.model)
+    return fit
+
+
 def run(args: argparse.Namespace) -> int:
     check_fit_file(args, args.out)
     with worker_options.working(args, resumable=False) as workers:
-        result = suggest(fit_source.load(args, refitting=True), drift=args.drift, workers=workers, **keywords(args))
+        result = suggest(first_fit(args, args.out), drift=args.drift, workers=workers, **keywords(args))
         if args.out is not None and result.fit is None:
             print(f"No change is significant, so {args.out} is not written.")
     output_options.deliver(result, args)

@@ -46,12 +46,7 @@ def _flat(fit: "Fit", name: str) -> str:
     table, solution = record_of(fit).setup.parameters, record_of(fit).solution
     own = [i for i in table.slots[0] if table.names[i] in fit.values.index]
     values = {table.bases[i]: solution.values[i] for i in own}
-    try:
-        lines = body(fit.model, values, (table.bases[i] for i in own if solution.free[i]))
-    except ModelError as error:
-        raise ModelError(
-            f"{fit.model.name} cannot be written out in Modelica. {error} Save as .json, which keeps any model."
-        ) from None
+    lines = body(fit.model, values, (table.bases[i] for i in own if solution.free[i]))
     return "\n".join([f"model {name}", *_remarks(fit, []), *lines, f"end {name};", ""])
 
 

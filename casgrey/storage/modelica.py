@@ -17,7 +17,14 @@ _LONGEST = 2000  # characters of an expression. A model's shared parts could oth
 
 def body(model: Model, values: Mapping[str, float], free: Iterable[str]) -> list[str]:
     """The lines between `model NAME` and `end NAME;`. `values` and `free` cover the implicit parameters too."""
-    _check(model)
+    check(model)
+    try:
+        return _lines(model, values, free)
+    except ModelError as error:  # an expression that Modelica cannot state
+        raise _refusal(model, error) from None
+
+
+def _lines(model: Model, values: Mapping[str, float], free: Iterable[str]) -> list[str]:
     helpers: dict[str, str] = {}
     writer = Writer(Notation(model, "modelica", _LONGEST, helpers), values, free)
     declarations = [line for name in model._quantities() for line in writer.declaration(name)]
@@ -35,7 +42,8 @@ def body(model: Model, values: Mapping[str, float], free: Iterable[str]) -> list
     return lines
 
 
-def _check(model: Model) -> None:
+def check(model: Model) -> None:
+    """Refuse what has no flat form here."""
     lacking = {
         "events": model._resets or model._discretes or model._memories or model._relations or model._marks,
         "at_rest()": model._rests,
@@ -46,7 +54,11 @@ def _check(model: Model) -> None:
         "groups of experiments": any(p.groups for p in model._parameters.values()),
     }
     if found := [what for what, present in lacking.items() if present]:
-        raise ModelError(f"It has {listing(found)}.")
+        raise _refusal(model, f"It has {listing(found)}.")
+
+
+def _refusal(model: Model, reason: object) -> ModelError:
+    return ModelError(f"{model.name} cannot be written out in Modelica. {reason} Save as .json, which keeps any model.")
 
 
 class Writer:

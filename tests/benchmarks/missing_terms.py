@@ -78,6 +78,7 @@ def by_casgrey(system, case, seed, method):
     return row
 
 
+@np.errstate(all="ignore")
 def by_pysindy(system, seed):
     """Whether it selects the removed term and no other, at any of its settings: it may peek at the answer for those.
 

@@ -76,7 +76,11 @@ class System:
         known = {name: value for name, value in starts.items() if int(name[1]) not in measured}
         model, data = self.model(measured, without), self.data(seed, measured)
         method = method or ("ekf" if self.number in ERRATIC else "ml")
-        return cg.fit(model, data, method, fixed=known, start=starts, restarts=False, time_limit=120)
+        options = {"fixed": known, "start": starts, "time_limit": 120}
+        try:  # restarts take long on a model that cannot fit, so they are kept for one that cannot even be simulated
+            return cg.fit(model, data, method, restarts=False, **options)
+        except cg.ModelError:
+            return cg.fit(model, data, method, **options)
 
 
 def systems(path):

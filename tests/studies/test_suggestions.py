@@ -168,6 +168,11 @@ def test_a_fixed_parameter_that_is_wrong_is_named():
     assert found.table.term[0] == "k" and found.fit.params["k"] == pytest.approx(0.5, rel=0.03)
 
 
+def test_a_variance_that_is_fixed_too_low_raises_no_false_alarm():
+    found = cg.suggest(fit_to(first_order(), fixed={"S": 1e-5}), ["x**2", "u**2"], kinds=[], drift=False)
+    assert found.table.reduction[0] > 10 and found.fit is None and "times the variance" in str(found)
+
+
 def test_a_local_optimum_gives_a_change_no_credit():
     fit = fit_to(first_order(), start={"k": 3, "b": 0.1}, max_iterations=1)
     found = cg.suggest(fit, ["x**2"], kinds=[], drift=False)

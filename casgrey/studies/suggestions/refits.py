@@ -13,7 +13,7 @@ from casgrey.studies import entries
 from casgrey.studies.suggestions.changes import Change, applied, declaring
 from casgrey.studies.suggestions.loosening import strays
 from casgrey.studies.suggestions.points import ITERATIONS, Point, descended
-from casgrey.studies.suggestions.screening import Score
+from casgrey.studies.suggestions.screening import Score, standardised
 from casgrey.workers.remote import Failure
 
 
@@ -83,9 +83,22 @@ class Refits:
                 point.at({name: guide.values[name] for name in led}, {name: typical[name] for name in led})
             )
             found = min(found, again, key=lambda one: one.solution.objective)
+        if stuck := _stuck(found):
+            found = min(found, descended(found.at(stuck)), key=lambda one: one.solution.objective)
         if not np.isfinite(found.solution.objective):
             return Failure("The changed model has no solution near the fitted values.")
         return found.to_plain()
+
+
+def _stuck(point: Point) -> dict[str, float]:
+    """The declared values of the physical parameters that have ended on a bound.
+
+    A missing term often drives one there, where it stays in a local optimum after the term is added.
+    """
+    table, solution = point.setup.parameters, point.solution
+    physical = solution.free & (table.roles == "mean") & (table.kinds == "declared")
+    stuck = physical & ratio.on_boundary(table, solution.values) & ~ratio.on_boundary(table, table.declared_values)
+    return dict(zip(table.named(stuck), table.declared_values[stuck].tolist(), strict=True))
 
 
 def _optimum(null: Point, task: Task) -> tuple[Point, Point]:
@@ -126,9 +139,18 @@ def risk(null: Point, point: Point, rivals: float) -> float:
     bounded = int(np.sum(free & (table.roles != "mean") & ~np.isin(table.names, null.free_names)))
     factor = short_runs.variance_factor(point.setup, point.method, free)
     concentrated = traits.process_noise is not ProcessNoise.MODELLED and not traits.uses_variances
+    readings = sum(np.count_nonzero(~np.isnan(run.y)) for run in point.setup.experiments)
+    spent = np.sum(free & (table.roles == "mean"))
     if concentrated or (free & (table.roles != "mean")).any():
         # Bartlett's correction for a regression: with few readings, an estimated variance inflates the ratio.
-        readings = sum(np.count_nonzero(~np.isnan(run.y)) for run in point.setup.experiments)
-        spent = np.sum(free & (table.roles == "mean")) - dof / 2 + point.setup.system.ny
-        factor = max(factor, readings / max(readings - spent, 1e-9))
+        factor = max(factor, readings / max(readings - spent + dof / 2 - point.setup.system.ny, 1e-9))
+    elif (dispersion := overdispersion(point) * readings / max(readings - spent, 1)) > 1 + 2 * np.sqrt(2 / readings):
+        factor = (
+            dispersion  # as in quasi-likelihood: the variance is given, as that of counts is, but plainly too small
+        )
     return ratio.risk(max(reduction(null, point), 0.0) / factor, max(dof, 1), bounded, rivals)  # type: ignore[arg-type]
+
+
+def overdispersion(point: Point) -> float:
+    """The residuals' mean square, over the variance that the model allows them."""
+    return float(np.mean(standardised(point.problem(), point.solution.values) ** 2))

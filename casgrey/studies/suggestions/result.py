@@ -19,7 +19,6 @@ from casgrey.studies.suggestions.drift import Drift
 from casgrey.studies.suggestions.loosening import strays
 from casgrey.studies.suggestions.points import Point
 from casgrey.studies.suggestions.ranking import Trial
-from casgrey.studies.suggestions.screening import standardised
 from casgrey.studies.suggestions.search import Search, Settings
 from casgrey.workers import pools
 
@@ -36,7 +35,7 @@ _COLUMNS = [
     "python",
     "modelica",
 ]
-_UNDERRATED = 2.0  # the residuals' mean square over their variance, at which a risk of 5 % has become 17 %
+_UNDERRATED = 2.0  # the residuals' mean square over their variance, from which the user is told
 _FIGURES = ("estimate", "reduction", "risk")
 
 
@@ -166,10 +165,10 @@ def _notes(search: Search) -> Iterator[str]:
         )
     elif strays(last):
         yield "Yet the residuals are autocorrelated. Try terms of your own, or allow process noise."
-    if (excess := np.mean(standardised(last.problem(), last.solution.values) ** 2)) > _UNDERRATED:
+    if (excess := refits.overdispersion(last)) > _UNDERRATED:
         yield (
-            f"The residuals have {excess:.3g} times the variance that the model allows them, so the risks are too "
-            "low. Estimate the noise, or raise it."
+            f"The residuals have {excess:.3g} times the variance that the model allows them, which inflates the "
+            "reductions. Estimate the noise, or raise it."
         )
     if search.null.method.traits.linear:
         yield "Only linear changes were tried, as the method takes no others. Fit by the EKF to try all."
