@@ -11,7 +11,10 @@ from casgrey.model.system import System
 from casgrey.numerics.kernel import Kernel
 
 _PROBES = 20_011  # a prime, so that no period of a pulse train keeps step with them
-_MOST_BRACKETS = 400_000  # beyond which a condition is taken to flicker with rounding, and is not followed further
+_FEW_BRACKETS, _MOST_BRACKETS = 200, 400_000
+# A value that changes and changes back within this share of a bracket, in several brackets, follows rounding errors.
+# It is not followed further, and error control sees to any real kink that it has.
+_FLICKER, _FEWEST_FLICKERS = 1e-4, 5
 _RESOLUTION = 1e-16  # of the record's length: how closely a switch near t = 0 is located
 
 
@@ -130,14 +133,21 @@ def _changes(evaluate: Callable[[np.ndarray], np.ndarray], probes: np.ndarray, c
     """
     values = evaluate(probes)
     before, after, first, last = probes[:-1], probes[1:], values[:-1], values[1:]
-    found = [np.empty(0)]
-    while (differ := (first != last).any(axis=1)).any():
-        before, after, first, last = (part[differ] for part in (before, after, first, last))
+    changing, ignored, found = first != last, np.zeros(values.shape[1], bool), [np.empty(0)]
+    many = 2 * changing.any(axis=1).sum() + _FEW_BRACKETS
+    while (differ := changing.any(axis=1)).any():
+        before, after, first, last, changing = (part[differ] for part in (before, after, first, last, changing))
         middle = before + (after - before) / 2
         located = (after - before <= width) | (middle <= before) | (middle >= after) | (len(middle) > _MOST_BRACKETS)
-        found.append(after[located & (first != last)[:, :count].any(axis=1)])
+        found.append(after[located & changing[:, :count].any(axis=1)])
         before, middle, after, first, last = (part[~located] for part in (before, middle, after, first, last))
         between = evaluate(middle)
+        if len(middle) > many:  # the brackets multiply, so some value may flicker with rounding
+            step = (after - before) * _FLICKER
+            flickers = (evaluate(middle - step) != between) & (evaluate(middle + step) != between)
+            flickers |= (evaluate(middle + 2 * step) != between) & (evaluate(middle + 3 * step) == between)
+            ignored |= flickers.sum(axis=0) >= _FEWEST_FLICKERS
         before, after = np.concatenate([before, middle]), np.concatenate([middle, after])
         first, last = np.concatenate([first, between]), np.concatenate([between, last])
+        changing = (first != last) & ~ignored
     return np.unique(np.concatenate(found))
