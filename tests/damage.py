@@ -6,9 +6,12 @@ import gzip
 import hashlib
 import io
 import json
+import os
 import random
+import re
 import warnings
 import zipfile
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -38,6 +41,51 @@ TOKENS = [
     b" ",
 ]
 ODD = [None, -1, 0, 2, 10**9, 10**30, 1e308, -1e308, 0.5, "", "nan", "x", True, [], {}, [[]], [None], {"node": 10**9}]
+
+NOT_ALONE = ("Building", "FedBatchMonod")  # one has several models, and the other needs a neighbour
+MODELS = Path(__file__).parents[1] / "models"
+VALUES = [
+    b"0",
+    b"-1",
+    b"1e999",
+    b"99999",
+    b"0.5",
+    b"true",
+    b'"x"',
+    b"time",
+    b"{1, 2}",
+    b"[1; 2]",
+    b"fill(0, 0)",
+    b"1:3",
+]
+LIBRARY_PARTS = """
+model Parts
+  connector Port Real p; flow Real m; stream Real h; end Port;
+  connector In = input Real;
+  expandable connector Bus end Bus;
+  type Mode = enumeration(off, on);
+  operator record Z Real a; operator function '+' input Z p, q; output Z r = Z(p.a + q.a); end '+'; end Z;
+  function search input Real x[:], at; output Integer k = 1; algorithm
+    while k < size(x, 1) loop if x[k] > at then break; end if; k := k + 1; end while;
+  end search;
+  model Source In m; Port port(h=2); equation port.m = -m; end Source;
+  model Tank
+    parameter Real tau(fixed=false); Port port(p=1, h=h); Real h, U = tau*h;
+  initial equation
+    tau = 3; h = 1; assert(tau > 0, "tau is " + String(tau, significantDigits=2));
+  equation
+    der(U) = port.m*actualStream(port.h);
+  end Tank;
+  Modelica.Blocks.Tables.CombiTable1Ds curve(u=time, table=[0, 1; 1, 3; 2, 4], smoothness=2);
+  Modelica.Blocks.Tables.CombiTable2Ds map(u1=time, u2=1, table=[0, 1, 2; 1, 3, 4; 2, 4, 6]);
+  Source source[2]; replaceable Tank tank; Bus bus;
+  Z z = Z(time) + Z(1);
+  Real y = search({1, 2, 3}, time) + (if String(Mode.on) == "on" then sum(i for i in 1:2) else 0);
+equation
+  connect(curve.y[1], bus.m[1]); connect(map.y, bus.m[2]); connect(bus.m, source.m);
+  for i loop connect(source[i].port, tank.port); end for;
+end Parts;
+"""
 
 
 def tables(folder):
@@ -108,6 +156,31 @@ def journals(folder):
     return [(folder / f"{k}.jsonl").read_bytes() for k in range(5)]
 
 
+def models(folder):
+    """The Modelica text of the shipped models, and of one with the parts that libraries use."""
+    yield from (path.read_bytes() for path in sorted(MODELS.glob("*.mo")) if path.stem not in NOT_ALONE)
+    yield LIBRARY_PARTS.encode()
+    yield from (path.read_bytes() for path in sorted(Path(os.environ.get("MORE_MODELS", folder)).rglob("*.mo")))
+
+
+def reworded(content, rng):
+    """Words swapped for others of their kind, so that most of it still parses."""
+    words = re.findall(rb'"[^"]*"|\w+(?:\.\d+)?|\s+|.', content)
+    for _ in range(rng.randint(1, 3)):
+        k = rng.choice([k for k, word in enumerate(words) if not word.isspace()])
+        if words[k][:1].isdigit():
+            words[k] = rng.choice(VALUES)
+        elif words[k][:1].isalpha():
+            words[k] = rng.choice([word for word in words if word[:1].isalpha()] + VALUES)
+        else:
+            words[k] = rng.choice([b"", b"+", b"*", b"^", b":", b",", b"==", b"<", b".*", words[k] + b"-"])
+    return b"".join(words)
+
+
+def read_model(path):
+    cg.load_model(path.replace(path.with_suffix(".mo")))._system()
+
+
 def garbled(content, rng):
     for _ in range(rng.choice([1, 1, 2, 5])):
         start = rng.randrange(len(content) + 1)
@@ -152,6 +225,7 @@ def read_table(path):
 
 # For each kind: what makes the sound files, what damages one, and what a user does with it.
 KINDS = {
+    "models": (models, reworded, read_model),
     "tables": (tables, garbled, read_table),
     "fits": (fits, edited_fit, lambda path: str(cg.load_fit(path))),
     "journals": (journals, edited_journal, lambda path: str(stored.load(path))),

@@ -4,7 +4,7 @@ import damage
 import pytest
 
 
-@pytest.mark.parametrize(("kind", "count"), [("tables", 200), ("fits", 60), ("journals", 60)])
+@pytest.mark.parametrize(("kind", "count"), [("tables", 200), ("fits", 60), ("journals", 60), ("models", 100)])
 def test_a_damaged_file_is_read_or_refused(kind, count, tmp_path):
     make, _, use = damage.KINDS[kind]
     originals, path = list(make(tmp_path)), tmp_path / "damaged"

@@ -16,6 +16,7 @@ from casgrey.model.system import System
 from casgrey.numerics.nlp import interruptible
 
 _RESTARTS = 500
+_MANY_INTERVALS = 5000
 _MOST_STEPS = 2e6
 _OPTIONS = {
     "reltol": 1e-11,
@@ -44,6 +45,9 @@ def integrate(system: System, grids: Callable[[int], Grid], p: np.ndarray, x0: n
     def run(scale: np.ndarray) -> np.ndarray:
         return np.vstack([x0, sweep(system, grid, p, x0, scale)[:, 0]])
 
+    # CVODES starts anew in each interval, at a cost of dozens of steps. Radau mostly takes a single one.
+    if grid.n > _MANY_INTERVALS and (marched := _by_radau(system, grid, p, x0)) is not None:
+        return marched
     x = run(scale)
     if np.isnan(x).any():
         if system.jumps and (chattering := _by_fixed_steps(system, grids, p, x0)) is not None:

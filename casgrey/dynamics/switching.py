@@ -6,7 +6,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from casgrey.model.graph import column, depends, is_affine, mentioned, nodes
+from casgrey.model.graph import column, depends, is_affine, mentioned, nodes, those_depending
 from casgrey.model.system import System
 from casgrey.numerics.kernel import Kernel
 
@@ -39,13 +39,18 @@ def conditions(system: System, hold: str | None) -> Conditions | None:
         switches = ca.vertsplit(s.switches)
         if hold is not None:
             # A held input changes only at a sample, which is a node already.
-            switches += [one for one in ca.vertsplit(s.input_switches) if hold == "linear" or depends(one, s.t)]
+            on_inputs = ca.vertsplit(s.input_switches)
+            switches += on_inputs if hold == "linear" else those_depending(on_inputs, s.t)
         needed = column([*switches, *([] if hold is None else _landmarks(s))])
         if not needed.numel():
             return None
         compared = [one.dep(0) - one.dep(1) for one in switches if one.op() in (ca.OP_LT, ca.OP_LE)]
-        guides = [ca.jacobian(one, s.t) > 0 for one in compared if not is_affine(one, s.t)]
-        function = ca.Function("switches", [s.u, s.t, s.p], [ca.densify(column([needed, *guides]))])
+        rates = ca.vertsplit(ca.densify(ca.jtimes(column(compared), s.t, ca.SX(1)))) if compared else []
+        guides = [rate > 0 for rate in those_depending(rates, s.t)]
+        values = ca.densify(column([needed, *guides]))
+        function = ca.Function(
+            "switches", [s.u, s.t, s.p], [ca.if_else(ca.fabs(values) < ca.inf, values, 0)], {"cse": True}
+        )
         return Conditions(Kernel(function), needed.numel(), needed, column(switches))
 
     return system.built(("switches", hold), build)
@@ -117,7 +122,7 @@ def switching_times(
 
     def evaluate(t: np.ndarray) -> np.ndarray:
         u = np.zeros(system.nu) if inputs is None or not system.nu else inputs(t)
-        return np.nan_to_num(watched.kernel(len(t), u, t[:, None], p)[0])
+        return watched.kernel(len(t), u, t[:, None], p)[0]
 
     span = times[-1] - start
     probes = np.union1d(times, np.linspace(start, times[-1], max(_PROBES, 4 * len(times))))

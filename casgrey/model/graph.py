@@ -8,6 +8,7 @@ import casadi as ca
 from casgrey.errors import listing
 
 _LONGEST_TEXT = 60  # characters
+_FEW_ENTRIES = 20  # CasADi walks the graph for each of them faster than we walk it once
 _LAST_PLACE = 2.0**200  # rounding at the 200th binary place changes nothing
 _STEPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN}
 
@@ -20,12 +21,42 @@ def is_affine(expression: ca.SX, x: ca.SX) -> bool:
     """Whether `expression` is A x + b. Steps, such as sign(x), have a constant Jacobian but do not count."""
     if not depends(expression, x):
         return True
-    return not depends(ca.jacobian(expression, x), x) and not any(depends(step, x) for step in steps(expression))
+    return not depends(ca.jacobian(expression, x), x) and not depends(column(steps(expression)), x)
 
 
 def depends(expression: ca.SX, x: ca.SX) -> bool:
     """Whether any symbol of `x` appears in `expression`, even where the derivative is zero."""
     return bool(set(mentioned(expression)) & set(mentioned(x)))
+
+
+def depending(entries: Sequence[ca.SX], x: ca.SX) -> list[bool]:
+    """`depends` for each of many scalars, in one walk through the graph that they share."""
+    if len(entries) < _FEW_ENTRIES:
+        return [depends(entry, x) for entry in entries]
+    symbols, wanted = ca.symvar(column(entries)), mentioned(x)
+    function = ca.Function("walk", [column(symbols)], [ca.densify(column(entries))])
+    marked, found = [False] * (function.sz_w() + 1), [False] * len(entries)
+    for k in range(function.n_instructions()):
+        operation, operands, results = (
+            function.instruction_id(k),
+            function.instruction_input(k),
+            function.instruction_output(k),
+        )
+        if operation == ca.OP_OUTPUT:
+            found[results[1]] = marked[operands[0]]
+            continue
+        mark = (
+            symbols[operands[1]].element_hash() in wanted
+            if operation == ca.OP_INPUT
+            else any(marked[i] for i in operands)
+        )
+        for i in (i for i in results if i >= 0):  # a call's unused results have no place
+            marked[i] = mark
+    return found
+
+
+def those_depending(entries: Sequence[ca.SX], x: ca.SX, wanted: bool = True) -> list[ca.SX]:
+    return [entry for entry, found in zip(entries, depending(entries, x), strict=True) if found == wanted]
 
 
 def mentioned(expression: ca.SX) -> dict[int, ca.SX]:

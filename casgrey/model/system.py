@@ -12,7 +12,18 @@ from casgrey.model import delays, events, forms, hybrid, measuring, widening
 from casgrey.model.algebraic import iterated, solve
 from casgrey.model.channels import Channel, Source
 from casgrey.model.declarations import COUNTS, Noise, Parameter, Quantity, Unknown
-from casgrey.model.graph import column, depends, is_affine, mentioned, nodes, replacing, rows, steps, with_level_roots
+from casgrey.model.graph import (
+    column,
+    depends,
+    is_affine,
+    mentioned,
+    nodes,
+    replacing,
+    rows,
+    steps,
+    those_depending,
+    with_level_roots,
+)
 from casgrey.model.initial import initial_state
 from casgrey.model.state_table import Kind, StateTable, each
 
@@ -265,26 +276,25 @@ class System:
     @cached_property
     def switches(self) -> ca.SX:
         """Piecewise-constant expressions of t and p. The drift is smooth in time wherever none of them changes."""
-        return column([step for step in self._outside_steps if depends(step, self.t) and not depends(step, self.u)])
+        return column(those_depending(those_depending(self._outside_steps, self.t), self.u, False))
 
     @cached_property
     def input_switches(self) -> ca.SX:
         """The same for those that involve the inputs, as `time < duration` does where the duration is an input."""
-        return column([step for step in self._outside_steps if depends(step, self.u)])
+        return column(those_depending(self._outside_steps, self.u))
 
     @cached_property
     def _outside_steps(self) -> list[ca.SX]:
         """The jumps and kinks of the dynamics that do not depend on the solution."""
         if not depends(column([self.f, ca.vec(self.G)]), column([self.t, self.u])):
             return []
-        found = steps(column([self.f, ca.vec(self.G), self.equations]))
-        solution = column([self.x, self._z, self._w])
-        return [step for step in found if not depends(step, solution)]
+        found = steps(ca.cse(column([self.f, ca.vec(self.G), self.equations])))
+        return those_depending(found, column([self.x, self._z, self._w]), False)
 
     @cached_property
     def jumps(self) -> bool:
         """Whether the drift has a jump or a kink in the states."""
-        return any(depends(step, self.continuous) for step in steps(self.f))
+        return depends(column(steps(self.f)), self.continuous)
 
     @cached_property
     def logarithms(self) -> list[bool]:

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import re
 from collections.abc import Iterator
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -14,6 +15,8 @@ from casgrey.numerics import compiler
 _LOOK_AFTER = 0.02  # seconds of interpreting, after which it pays to generate the C and look in the cache
 _START_UP, _PER_CHARACTER = 0.1, 1.5e-5  # a compiler's seconds
 _LARGEST_SOURCE = 4e6
+_TABLE = re.compile(r"static const casadi_real [^}]*")
+_TABLE_SHARE = 0.01  # of the compiler's time for as many characters of code
 
 _LOOP = """
 #include <stdlib.h>
@@ -161,8 +164,9 @@ class Kernel:
         if self._source is None:
             self._source = self._generate()
             library = compiler.cached(self._source) if self._source else None
-            usable = 0 < len(self._source) < _LARGEST_SOURCE
-            self._due = _START_UP + _PER_CHARACTER * len(self._source) if usable else np.inf
+            in_tables = sum(map(len, _TABLE.findall(self._source)))
+            size = len(self._source) - (1 - _TABLE_SHARE) * in_tables
+            self._due = _START_UP + _PER_CHARACTER * size if 0 < size < _LARGEST_SOURCE else np.inf
         if library is None and self._source and (forced or work > self._due):
             library = compiler.build(self._source)
             self._due = np.inf

@@ -1,6 +1,8 @@
 """Damage files at random, and open each under caps on memory and time. It needs a system that has fork.
 
-    python tests/benchmarks/fuzz.py [SECONDS FOR EACH KIND] [tables] [fits] [journals]
+    python tests/benchmarks/fuzz.py [SECONDS FOR EACH KIND] [models] [tables] [fits] [journals]
+
+The variable MORE_MODELS may name a folder of further Modelica files to start from.
 
 A fault is any other error than casgrey's own, a crash, or a cap that is reached. It is printed with its seed.
 """

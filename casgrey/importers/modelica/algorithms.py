@@ -182,14 +182,17 @@ class _Run:
     def _for(self, evaluator: Evaluator, before: Value, loop: s.For) -> Value:
         # Several iterators are nested loops, of which `break` leaves the innermost.
         first, *rest = loop.iterators
-        body = [replace(loop, iterators=rest)] if rest else loop.body
+        body: list[s.Node] = [replace(loop, iterators=rest)] if rest else loop.body
         variables, since, path = evaluator.locals, len(self._exits), before
         shadowed = {first.name: variables[first.name]} if first.name in variables else {}
-        for index in evaluator.passes([first], loop.body):
-            variables.update(index)
-            if (path := self.block(evaluator, path, body)) is False:
-                break
-        path = self._after_loop(evaluator, since, before, path)
+        if counted := _as_while(evaluator, first, body):
+            path = self._while(evaluator, before, counted)
+        else:
+            for index in evaluator.passes([first], loop.body):
+                variables.update(index)
+                if (path := self.block(evaluator, path, body)) is False:
+                    break
+            path = self._after_loop(evaluator, since, before, path)
         variables.pop(first.name, None)
         variables.update(shadowed)
         return path
@@ -229,6 +232,19 @@ class _Run:
                 path = False
             counting = any(type(value) is int and value is not start.get(name) for name, value in variables.items())
         return self._after_loop(evaluator, since, before, path)
+
+
+def _as_while(evaluator: Evaluator, iterator: s.Iterator, body: list[s.Node]) -> s.While | None:
+    """For a loop over first:last whose ends vary. Its index is set to the first."""
+    if not isinstance(span := iterator.values, s.Range) or span.step:
+        return None
+    first, last = evaluator.scalar(span.first), evaluator.scalar(span.last)
+    if evaluator.store.are_known([first, last]):
+        return None
+    place, evaluator.locals[iterator.name] = iterator.place, first
+    index = s.Reference(place, [s.Part(place, iterator.name, [])])
+    step = s.Assignment(place, index, s.Operation(place, "+", [index, s.Literal(place, 1)]))
+    return s.While(place, s.Operation(place, "<=", [index, s.Literal(place, last)]), [*body, step])
 
 
 def _merged(condition: Value, yes: dict[str, Value], no: dict[str, Value]) -> dict[str, Value]:

@@ -1,12 +1,13 @@
 """One scalar equation, and what can be read from its form."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from functools import cached_property
 
 import casadi as ca
 
 from casgrey.importers.modelica.components import Scalar
-from casgrey.importers.modelica.source import Place
+from casgrey.importers.modelica.source import Place, SourceError
 from casgrey.importers.modelica.store import Store
 from casgrey.importers.modelica.values import Value
 from casgrey.model.graph import column, steps
@@ -64,6 +65,16 @@ class Equation:
         if (balanced := self._from_balance(scalar)) is not None:
             return balanced
         return -self.without([scalar]) / self.coefficients[scalar]
+
+    def inverted(self, scalar: Scalar) -> ca.SX | None:
+        """From the form y = f(x), where f declares its inverse."""
+        for side, other in (self.left, self.right), (self.right, self.left):
+            for inverse in self.store.inverses.get(side.element_hash(), []):
+                elsewhere = self.store.scalars_in(column([other, *inverse.others]))
+                if ca.is_equal(inverse.argument, scalar.symbol) and scalar not in elsewhere:
+                    with suppress(SourceError):  # the annotation is only a hint
+                        return ca.SX(inverse.solve(other))
+        return None
 
     def _from_balance(self, scalar: Scalar) -> ca.SX | None:
         """From the form flow*(a - x) = Q. With neither flow nor Q, x is then a, and not 0/0."""

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from casgrey.errors import suggestion
 from casgrey.importers.modelica import algorithms, externals, operators, overloading, work
@@ -29,6 +29,15 @@ class Pending:
     """A variable of a function whose default is worked out when first needed, since it may use later ones."""
 
     force: Callable[[], Value]
+
+
+class Inverse(NamedTuple):
+    """`solve` gives the `argument` of a call from its `result`. `others` are its other symbolic arguments."""
+
+    result: Value
+    argument: Value
+    others: list[Value]
+    solve: Callable[[Value], Value]
 
 
 @dataclass
@@ -155,7 +164,26 @@ def _run(caller: Evaluator, function: Class, given: dict[str, Value]) -> list[Va
     for output in outputs:
         if any(item is None for item in v.scalars(variables[output.name])):
             raise output.place.error(f"{function.name} does not give its output '{output.name}' a value.")
+    if len(outputs) == 1 and v.is_symbolic(result := variables[outputs[0].name]) and not result.is_leaf():
+        _note_inverses(
+            caller, function, {name: variables[name] for name in inputs_of(function)}, outputs[0].name, result
+        )
     return [variables[output.name] for output in outputs]
+
+
+def _note_inverses(caller: Evaluator, function: Class, inputs: dict[str, Value], output: str, result: Value) -> None:
+    """From the `inverse` annotation, so that an equation can be solved for an argument with no iteration."""
+
+    def inverse(scope: Scope, expression: s.Node, others: dict[str, Value], value: Value) -> Value:
+        return replace(caller, scope=scope, locals=others | {output: value}).scalar(expression)
+
+    for scope in function.view.scopes[-1:]:
+        for one in scope.owner.definition.inverses:
+            others = {name: value for name, value in inputs.items() if name != one.name}
+            if one.value and v.is_symbolic(argument := inputs.get(one.name)):
+                solve = partial(inverse, scope, one.value, others)
+                entry = Inverse(result, argument, list(_symbols(others.values())), solve)
+                caller.store.inverses.setdefault(result.element_hash(), []).append(entry)
 
 
 def _variables(caller: Evaluator, instance: Instance, given: dict[str, Value], around: Frames) -> dict[str, Value]:

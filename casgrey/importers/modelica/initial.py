@@ -35,7 +35,8 @@ class Initial:
             self._in_loop |= dict.fromkeys(loop, self._store.scalars_in(column(residuals)))
         self.recorded: dict[Scalar, ca.SX] = {}
         self._written = self._as_written()
-        equations = self._expanded(self._written)
+        originals = self._expanded(self._written)
+        equations = list(originals)
         uses = {equation: self._reach(equation) for equation in equations}
         # A variable that is fixed where the equations hold it anyway, such as the angle of a housing, says nothing new.
         equations = [equation for equation in equations if self._store.known(equation.residual) != 0 or uses[equation]]
@@ -45,6 +46,7 @@ class Initial:
         matching = Matching({equation: uses[equation] for equation in equations}, unknowns)
         spare = self._spare(matching)
         if spare:
+            self._written = [written for equation, written in originals.items() if equation not in spare]
             matching = Matching({equation: uses[equation] for equation in equations if equation not in spare}, unknowns)
         pairs = matching.preferring_first().solves
         for scalar in parameters:
@@ -193,17 +195,18 @@ class Initial:
                 found.append(Equation(scalar.symbol, value, scalar.component.place_of(""), self._store))
         return found
 
-    def _expanded(self, written: list[Equation]) -> list[Equation]:
-        expanded = []
+    def _expanded(self, written: list[Equation]) -> dict[Equation, Equation]:
+        """Each in terms of the states, with the one that it comes from."""
+        expanded = {}
         for equation in written:
             left, right = (self._now(self._reduced.expand(x, equation.place)) for x in (equation.left, equation.right))
-            expanded.append(Equation(left, right, equation.place, self._store))
+            expanded[Equation(left, right, equation.place, self._store)] = equation
         # Aliases are often fixed twice over, at the same value.
         unique: dict[object, Equation] = {}
         for e in expanded:
             is_plain = e.left.is_symbolic() and (e.right.is_constant() or e.right.is_symbolic())
             unique.setdefault((e.left.element_hash(), str(e.right)) if is_plain else e, e)
-        return list(unique.values())
+        return {equation: expanded[equation] for equation in unique.values()}
 
     def _reach(self, equation: Equation) -> list[Scalar]:
         """The states and unknown parameters that an equation depends on, through loops too."""
@@ -225,5 +228,9 @@ class Initial:
             return None
         if (value := equation.solve(scalar)) is None:
             return None
+        if scalar in equation.coefficients and not self._store.known(
+            substitute(equation.coefficients[scalar], settled)
+        ):
+            return None  # it may be zero at the start, as a flow may
         value = substitute(value, settled)
         return value if not scalar.is_parameter or self._store.known(value) is not None else None

@@ -1,8 +1,8 @@
 """Text to tokens.
 
-Annotations that are not ours are stepped over unread: drawings make up most of a library, and most of the time that
-parsing it would take. For the same reason, a library's nested classes are stepped over until they are needed.
-Words that are keywords only in some places are settled here too, which keeps the grammar LALR.
+Annotations other than ours and `inverse` are stepped over unread: drawings make up most of a library, and most of the
+time that parsing it would take. So are a library's nested classes, until they are needed. Words that are keywords only
+in some places are settled here too, which keeps the grammar LALR.
 """
 
 import re
@@ -28,6 +28,7 @@ _TOKEN = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 _BRACKET = re.compile(rf"{_STRING}|{_QUOTED}|{_COMMENT}|(\()|(\))", re.DOTALL)
+_INVERSE = re.compile(rf"{_STRING}|{_COMMENT}|([(,]\s*inverse\s*\()", re.DOTALL)
 _OURS = re.compile(r"__casgrey|(?i:casgrey)\s*\(")  # misspelt too, so that it is not passed over in silence
 
 _CLASSES = {
@@ -65,7 +66,7 @@ def tokens(source: Source, keywords: Mapping[str, str], span: slice, deferring: 
             kind = _WORDS.get(value) or keywords.get(value, kind)
             if value == "annotation":
                 end = _closing(place, position)
-                if not _OURS.search(text, position, end):
+                if not _OURS.search(text, position, end) and not _declares_inverse(text, position, end):
                     position = end
                     continue
             elif value == "end" and subscripts:
@@ -96,6 +97,10 @@ def tokens(source: Source, keywords: Mapping[str, str], span: slice, deferring: 
         if kind == "finish":
             return
         previous = "KIND" if kind == "KIND" else value
+
+
+def _declares_inverse(text: str, start: int, end: int) -> bool:
+    return "inverse" in text[start:end] and any(match[1] for match in _INVERSE.finditer(text, start, end))
 
 
 def _class_at(text: str, start: int) -> tuple[str, int] | None:

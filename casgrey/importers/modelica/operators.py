@@ -109,12 +109,14 @@ def _least_squares(A: Value, b: Value, *_: Value) -> tuple[Value, int]:
     if a.is_constant() and c.is_constant() and ca.DM(a).is_regular():
         solution, _, rank, _ = np.linalg.lstsq(ca.DM(a).full(), ca.DM(c).full(), rcond=None)
         return v.pack(solution.ravel().tolist(), (columns, *v.shape(b)[1:])), int(rank)
-    if rows < columns:
-        raise Mismatch("A least-squares problem in parameters or variables needs at least as many rows as columns.")
-    q, r = ca.qr(a)
-    x = ca.solve(r, q.T @ c)
-    x += ca.solve(r, q.T @ (c - a @ x))  # which restores the digits that Gram-Schmidt loses
-    return v.pack(ca.densify(x).T.nonzeros(), (columns, *v.shape(b)[1:])), columns
+    q, r = ca.qr(a if rows >= columns else a.T)
+
+    def solve(target: ca.SX) -> ca.SX:
+        return ca.solve(r, q.T @ target) if rows >= columns else q @ ca.solve(r.T, target)
+
+    x = solve(c)
+    x += solve(c - a @ x)  # which restores the digits that Gram-Schmidt loses
+    return v.pack(ca.densify(x).T.nonzeros(), (columns, *v.shape(b)[1:])), min(rows, columns)
 
 
 def _roots(coefficients: Value) -> Value:

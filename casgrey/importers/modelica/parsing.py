@@ -113,6 +113,7 @@ class _Builder(Transformer):
             for item in items:
                 if isinstance(item, s.Annotation):
                     made.notes += item.arguments
+                    made.inverses += item.inverses
                 elif isinstance(item, _Deferred):
                     made.stored[str(item.word)] = cache(item.read)
                 elif isinstance(item, s.Import):
@@ -245,7 +246,9 @@ class _Builder(Transformer):
                 argument.name != "__casgrey" or argument.value
             ):
                 raise argument.place.error("Write this annotation as __casgrey(name=value).")
-        return s.Annotation(ours[0].place, [note for argument in ours for note in argument.arguments]) if ours else []
+        notes = [note for argument in ours for note in argument.arguments]
+        inverses = [one for argument in children[0] if argument.name == "inverse" for one in argument.arguments]
+        return s.Annotation(children[0][0].place, notes, inverses) if ours or inverses else []
 
     def clauses(self, children: list[Any]) -> list[s.Node]:
         return [child for child in children if child]

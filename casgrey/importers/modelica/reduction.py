@@ -309,9 +309,10 @@ class Reduced:
         return choice
 
     def _solve(self, block: list[Equation], unknowns: list[Scalar]) -> None:
-        if len(block) == 1 and (solution := block[0].solve(unknowns[0])) is not None:
-            self.definitions[unknowns[0]] = self.expand(solution, block[0].place)
-            return
+        for solve in (block[0].solve, block[0].inverted) if len(block) == 1 else ():
+            if (solution := solve(unknowns[0])) is not None:
+                self.definitions[unknowns[0]] = self.expand(solution, block[0].place)
+                return
         torn, assignments, residuals = tear(block, unknowns, lambda x: self.store.known(self.start(x)[0]) != 0)
         for scalar, equation in assignments.items():
             self.definitions[scalar] = self.expand(equation.solve(scalar), equation.place)

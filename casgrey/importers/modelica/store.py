@@ -23,6 +23,7 @@ from casgrey.model.graph import column
 if TYPE_CHECKING:
     from casgrey.importers.modelica.connections import Connections
     from casgrey.importers.modelica.evaluation import Evaluator
+    from casgrey.importers.modelica.functions import Inverse
 
 _ROUNDING = 1e-10  # relative, between two ways of working out one value
 
@@ -37,6 +38,7 @@ class Store:
         self.points: dict[int, tuple[ca.SX, ca.SX, ca.SX]] = {}  # Optimica's x(t): symbol, expression and time
         self.connections: Connections | None = None  # once they are all made
         self.auxiliaries: list[Scalar] = []
+        self.inverses: dict[int, list[Inverse]] = {}  # by the address of a call's result
         self.long_functions: set[s.Definition] = set()  # those that are run on numbers
         self.files: dict[tuple[Any, ...], Any] = {}  # what the model has read
         self.missing_inners: dict[str, Component] = {}

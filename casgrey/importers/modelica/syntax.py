@@ -163,9 +163,10 @@ class Argument(Node):
 
 @dataclass(eq=False)
 class Annotation(Node):
-    """What stands inside `annotation(__casgrey(...))`."""
+    """What stands inside `annotation(__casgrey(...), inverse(...))`."""
 
     arguments: list[Argument]
+    inverses: list[Argument]
 
 
 @dataclass(eq=False, kw_only=True)
@@ -222,6 +223,7 @@ class Definition(Element):
     is_enumeration: bool = False  # whose literals are its elements: the Integer constants 1, 2 and so on
     arguments: list[Argument] = field(default_factory=list)  # Optimica's objective, finalTime and so on
     external: External | None = None
+    inverses: list[Argument] = field(default_factory=list)  # of a function: an input, from the output and the others
 
 
 def walk(node: object) -> Generator[Node, None, None]:
