@@ -1,5 +1,7 @@
 """Look-up tables in Modelica and Python, against SciPy and closed forms. All numbers here are made up."""
 
+from pathlib import Path
+
 import casadi as ca
 import numpy as np
 import pandas as pd
@@ -171,3 +173,17 @@ def test_faulty_uses_are_refused():
         cg.Table([[0, 1, 2], [1, 2, 3]])(X)
     with pytest.raises(cg.ModelError, match="number 2 is 0, after 1"):
         cg.Table([[1, 1], [0, 2]])(X)
+
+
+def test_a_cell_whose_voltage_is_read_from_its_file(cases):
+    """PyBOP's published parameters have a cost of 0.0261617. The optimum is lower."""
+    folder, file = cases / "lgm50_pulse", Path(__file__).parents[2] / "examples" / "library" / "Cell.mo"
+    model = cg.load_model(file, values={"ocvFile": folder / "ocv.csv"})
+    data = cg.read_data(folder / "pulse_T0_SoC9.csv", time="ProgTime", repeated="first", hold="linear")
+
+    def cost(values):
+        return np.sum((cg.simulate(model, data, values).Voltage - data.frame.Voltage) ** 2)
+
+    published = {"R0": 0.0463262, "R[1]": 0.168622, "R[2]": 0.0129050, "C[1]": 7682.9, "C[2]": 536.87}
+    assert cost(published) == pytest.approx(0.0261617, rel=2e-5)
+    assert cost(cg.fit(model, data, "oe", free=list(published)).values) < 0.0261617
