@@ -155,6 +155,11 @@ def _described(parsed: Any, archive: Archive, file: str, choice: str | None) -> 
         variable_step=variable_step,
         fixed_step=float(step) if step and 0 < float(step) < math.inf else None,
     )
+    if clocks := [one.name for one in description.variables if (one.type, one.causality) == ("Clock", "input")]:
+        raise ModelError(
+            f"{file} has the input clock {listing(clocks)}, which casgrey does not drive. "
+            "Export it with its clocks inside, or as FMI 2."
+        )
     names = [one.name for one in description.variables]
     if len(set(names)) < len(names):
         raise ValueError("two variables have one name")

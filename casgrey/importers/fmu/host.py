@@ -52,6 +52,7 @@ class Host:
         self._last_beat = began
         signals, reader = np.full((len(task.times), len(task.signals)), np.nan), instance.access(task.signals)
         stepper = self._stepper(instance, self._fmu.inputs, task, self._beat)
+        self._check_inputs(task, stepper.inputs.as_held(task.inputs))
         ending, reason = Ending.FAILED, ""
         try:
             instance.create()
@@ -78,6 +79,16 @@ class Host:
 
     def start_parameters(self) -> dict[str, str]:
         return probing.start_parameters(self._instance, self._fmu, self._beat)
+
+    def _check_inputs(self, task: Task, held: np.ndarray) -> None:
+        """`held` is what their types make of them."""
+        booleans = np.array([self._instance.is_boolean(name) for name in self._fmu.inputs], dtype=bool)
+        odd = ~np.isclose(held, task.inputs, 1e-6, 1e-30) | (booleans & (held != 0) & (held != 1))
+        for k, j in np.argwhere(odd)[:1]:
+            raise ModelError(
+                f"The input '{self._fmu.inputs[j]}' of the FMU {self._fmu.file} is {task.inputs[k, j]:g} at t = "
+                f"{task.times[k]:.10g}, but takes only {'0 and 1' if booleans[j] else 'whole numbers'}. Round it."
+            )
 
     def _check_kept(self, values: np.ndarray) -> None:
         """Some FMUs accept a parameter, and then put their own value in its place."""

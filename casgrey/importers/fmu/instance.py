@@ -72,6 +72,9 @@ class Instance:
     def variability(self, name: str) -> str:
         return self._places[name][0].variability
 
+    def is_boolean(self, name: str) -> bool:
+        return self._places[name][0].type == "Boolean"
+
     def usual_value(self, name: str) -> float:
         """Of an input. It is not zero, as that would hide whatever it multiplies."""
         one = self._places[name][0]
@@ -167,7 +170,7 @@ class Access:
 
     def as_held(self, values: np.ndarray) -> np.ndarray:
         """After rounding to their types."""
-        held = np.empty(self._count)
+        held = np.empty(values.shape)
         for own, _, buffer, *_ in self._groups:
-            held[own] = values[own].astype(buffer.dtype)
+            held[..., own] = values[..., own].astype(buffer.dtype)
         return held

@@ -123,7 +123,10 @@ class ExternalProblem(CollocationProblem):
         if not (0 < held.sum() <= _MOST_TESTED and solution.free.any()):
             return []
         gain = self._scoring_step(replace(solution, free=solution.free | held))[2] - self._scoring_step(solution)[2]
-        if not 2 * gain > chdtri(held.sum(), _CONTRADICTED):
+        # As a likelihood ratio: the misfit has inflated the variance that `gain` is measured in.
+        left = self.nobs - (solution.free | held).sum()
+        ratio = -left * np.log(max(1 - 2 * gain / self.nobs, 1e-12))
+        if not (left > 0 and ratio > chdtri(held.sum(), _CONTRADICTED)):
             return []
         names = list(dict.fromkeys(table.bases[i] for i in np.flatnonzero(held)))
         message = (
