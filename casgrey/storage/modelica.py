@@ -101,6 +101,8 @@ class Writer:
         if name in model._outputs:
             prefix = "output "
             notes |= self._reading(model._outputs[name], before)
+        else:  # it may have been measured all the same
+            notes |= self._level(name, "variance", None, before)
         line = f"{prefix}Real {self.text.name(name)}{_settings(attributes)}{f' = {value}' * bool(value)}"
         line += f" {_string(quantity.description)}" * bool(quantity.description)
         return [*before, line + f" annotation(__casgrey{_settings(notes)})" * bool(notes) + ";"]

@@ -27,10 +27,8 @@ def tanks(cases, **options):
     """The test record is only scored."""
     data, test = cascaded_tanks.read(cases / "cascaded_tanks/dataBenchmark.csv")
     better = cg.improve(cg.fit(cascaded_tanks.plain(), data), **options)
-    print(better)
-    print(
-        f"RMSE: {cascaded_tanks.rmse(better.fit, data):.3f} V fitted, {cascaded_tanks.rmse(better.fit, test):.3f} V test"
-    )
+    fitted, tested = (cascaded_tanks.rmse(better.fit, record) for record in (data, test))
+    print(f"{better}\nRMSE: {fitted:.3f} V on the fitted record, and {tested:.3f} V on the test record")
 
 
 def bioreactor(cases, **_):

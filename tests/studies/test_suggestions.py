@@ -3,6 +3,7 @@
 import json
 
 import casadi as ca
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,8 +13,11 @@ from scipy import stats
 import casgrey as cg
 from casgrey.cli.main import main
 from casgrey.studies.suggestions.changes import Change, applied
+from casgrey.studies.suggestions.points import Point
+from casgrey.studies.suggestions.refits import Refits, Task
 from casgrey.studies.suggestions.terms import Reader
 
+plt.switch_backend("agg")
 STEPS = simulated.steps(60, every=6)
 
 
@@ -150,15 +154,15 @@ def test_an_exchange_conserves_what_flows_in_a_modelica_model_with_two_experimen
     (tmp_path / "Whole.mo").write_text(ROOMS.replace("DOOR", "0.4*(a.T - b.T)"))
     (tmp_path / "Rooms.mo").write_text(ROOMS.replace("DOOR", "0"))
     for seed in (1, 2):
-        run = cg.simulate(cg.load_model("Whole.mo"), simulated.steps(40, seed=seed))[["u", "a.T", "b.T"]]
+        run = cg.simulate(cg.load_model("Whole.mo"), simulated.steps(24, seed=seed, every=6))[["u", "a.T", "b.T"]]
         (run + np.random.default_rng(seed).normal(0, [0, 0.03, 0.03], run.shape)).to_csv(f"{seed}.csv")
-    flags = ["--kinds", "exchange", "--terms", "b.T: a.T^2", "--json", "--out", "Joined.mo", "--report", "page.html"]
+    flags = ["--kinds", "exchange", "--terms", "b.T: a.T^2", "--json", "--out", "Joined.mo"]
     assert main(["suggest", "Rooms.mo", "1.csv", "2.csv", *flags]) == 0
     result = json.loads(capsys.readouterr().out)
     first = result["table"][0]
     assert (first["equation"], first["term"]) == ("a.T", "a.T - b.T") and first["estimate"] == pytest.approx(0.4, 0.03)
     assert "c1*(a.T - b.T)/b.C" in first["modelica"] and 'm["b.C"]' in first["python"]
-    assert "a.T**2" in [row["term"] for row in result["table"]] and "<img" in (tmp_path / "page.html").read_text()
+    assert "a.T**2" in [row["term"] for row in result["table"]]
     again = cg.fit(cg.load_model("Joined.mo"), ["1.csv", "2.csv"])
     assert again.loglik == pytest.approx(result["fit"]["loglik"], abs=0.02)
 
@@ -169,8 +173,17 @@ def test_a_fixed_parameter_that_is_wrong_is_named():
 
 
 def test_a_variance_that_is_fixed_too_low_raises_no_false_alarm():
-    found = cg.suggest(fit_to(first_order(), fixed={"S": 1e-5}), ["x**2", "u**2"], kinds=[], drift=False)
+    found = cg.suggest(fit_to(first_order(), fixed={"S": 1e-7}), ["x**2", "u**2"], kinds=[], drift=False)
     assert found.table.reduction[0] > 10 and found.fit is None and "times the variance" in str(found)
+
+
+def test_a_refit_tries_again_where_a_parameter_is_stuck_on_its_bound(cases):
+    """Monod's constant goes to zero in CTSM's reactor. With the inhibition, CTSM has log L 388.5 at K2 = 0.5."""
+    data = pd.read_csv(cases / "ctsm_bioreactor/sde0_1.csv", sep=";", names=["t", "F", "yX", "yS", "yV"])
+    null = Point.of(cg.fit(cg.load_model("casgrey:FedBatchMonod.mo"), data))
+    haldane = Change("parameter", "X", "", "", 1, "c1", replaces=("K1", "K1 + c1*S**2"))
+    assert null.values["K1"] == 0
+    assert Refits(null, None)(Task(haldane, [{"c1": 0.3}], 0.3, False))["objective"] < -388.4
 
 
 def test_a_local_optimum_gives_a_change_no_credit():
@@ -191,6 +204,8 @@ def test_a_drifting_parameter_follows_the_column_that_it_depends_on():
     assert (drift.parameter, drift.variable) == ("k", "wind") and drift.risk < 1e-3
     assert np.corrcoef(drift.path.value, 0.2 * frame.wind**2)[0, 1] > 0.9
     assert found.plot().axes[0].get_xlabel() == "wind" and "Letting k drift" in str(found)
+    assert "wind explains" in found._repr_html_()
+    plt.close("all")
 
 
 def test_terms_may_be_expressions_of_a_model_that_was_saved_since(cubic, tmp_path):

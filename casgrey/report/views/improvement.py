@@ -3,7 +3,8 @@
 import textwrap
 from typing import TYPE_CHECKING
 
-from casgrey.report import drawing
+from casgrey.estimation.record import record_of
+from casgrey.report import drawing, equations
 from casgrey.report.blocks import Section, Verdict, of_lines
 from casgrey.report.drawing import MODEL, SECOND, Panel, Sheet
 from casgrey.report.text import WIDTH, columns, count, number, risk_text
@@ -80,11 +81,9 @@ def more(study: Improvement) -> list[Section]:
         for block in [f"Round {k}", *of_lines(suggestions.ranking(found))]
     ]
     drift = study.suggestions[-1].drift if study.suggestions else None
-    sections = [
-        fit_view.readings(study.fit),
-        *suggestions.drift_sections(drift),
-        Section("What each round tried", rounds),
-    ]
+    written = Section("Equations", equations.blocks(record_of(study.fit).setup.system, study.fit.values))
+    sections = [written, fit_view.readings(study.fit), *suggestions.drift_sections(drift)]
+    sections.append(Section("What each round tried", rounds))
     return [section for section in sections if section.blocks]
 
 

@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 
 from casgrey.errors import listing
+from casgrey.estimation.record import record_of
+from casgrey.estimation.result import Fit
+from casgrey.estimation.solution import FitWarning
 from casgrey.report import drawing
 from casgrey.report.blocks import Section, Verdict, of_lines
 from casgrey.report.drawing import FAINT, MODEL, Z95, Panel, Sheet
@@ -37,9 +40,16 @@ def verdict(found: Suggestions) -> Verdict:
     if alike := significant.change[significant.group == first.group].tolist()[1:]:
         others = "; ".join(alike[:3]) + f"; and {len(alike) - 3} more" * (len(alike) > 3)
         points.insert(0, f"The data cannot tell it from: {others}. Choose by what you know of the system.")
-    doubts = [] if found.fit is None else [w for w in found.fit.warnings if w.kind != "correlated_errors"]
-    points += [f"With that change: {warning}" for warning in doubts]
+    points += [f"With that change: {warning}" for warning in _doubts(found.fit)] if found.fit else []
     return Verdict.of(sentence, points, doubtful=True)
+
+
+def _doubts(fit: Fit) -> list[FitWarning]:
+    """Its warnings, but for autocorrelation, which has a note, and for noise that the change has made needless."""
+    table = record_of(fit).setup.parameters
+    noise = set(table.named(table.roles != "mean"))
+    silenced = [one for one in fit.warnings if one.kind == "at_bound" and noise.issuperset(one.parameters)]
+    return [one for one in fit.warnings if one.kind != "correlated_errors" and one not in silenced]
 
 
 def drift_text(drift: Drift) -> str:

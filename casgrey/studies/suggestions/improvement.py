@@ -1,5 +1,6 @@
 """`improve`: make the best change, drop those that have stopped mattering, and look again."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -31,7 +32,7 @@ _PLAINLY_NEEDED = 8.0  # standard errors from zero, beyond which a coefficient i
 _ENDINGS = {
     "insignificant": "No further change is significant.",
     "held out": "Further changes are significant, but predict held-out readings no better.",
-    "steps": "It stopped at the limit of steps (--steps), and more could be gained.",
+    "steps": "It stopped at its limit of steps. To go on, raise steps= (--steps).",
     "unfinished": "It is unfinished.",
 }
 
@@ -232,6 +233,9 @@ class _Improver:
         try:
             return holdout.on_other_data(fit, self._validation)
         except ModelError:  # the model has no solution there
+            return -np.inf
+        except DataError as error:  # the change uses a column that only the fitted data has
+            warnings.warn(f"A change was passed over, as the validation data cannot judge it. {error}", stacklevel=2)
             return -np.inf
 
     def _needless(self, rivals: float) -> _Step | None:

@@ -26,7 +26,7 @@ from casgrey.workers.running import run
 _FIRST_REFITS, _LATER_REFITS, _DRIFTS = 4, 7, 2
 _IDLE_REFITS = 3  # where no score comes near significance
 _GUIDED = 2  # of the refits in each wave, which may take a second start by way of the filter
-_MOST_CANDIDATES = 1500  # beyond these, the largest are left out, but for dead times, lags and stores
+_MOST_CANDIDATES = 2000  # beyond these, the largest are left out, but for dead times, lags and stores
 _SEEN_AGAIN = 100  # candidates of each view that are screened a second time
 _WITHIN_REACH = 20.0  # in -2 log L, besides a tenth of the best reduction: a prediction may be off by so much
 _BETTER_NULL = 2.0  # in -2 log L: a smaller gain is no other optimum, but a descent that went on a little
@@ -112,14 +112,10 @@ class Search:
         """The scores at `point`, of all families or `only` of some. Their thresholds suit that point's path."""
         survey = self._survey if point is self.null else self._survey.along(point)
         changes = [*self.own, *Catalogue(self.null, survey).changes(self.settings.kinds)]
-        candidates = screening.distinct(
-            self.null, survey, [one for one in changes if only is None or one.family in only]
-        )
-        beyond = candidates[_MOST_CANDIDATES:]
-        self.left_out = max(sum(not one.change.is_structural for one in beyond), self.left_out)
-        batches = screening.batches(
-            [*candidates[:_MOST_CANDIDATES], *(one for one in beyond if one.change.is_structural)]
-        )
+        changes = sorted((one for one in changes if only is None or one.family in only), key=lambda one: one.size)
+        kept = [one for k, one in enumerate(changes) if k < _MOST_CANDIDATES or one.is_structural]
+        self.left_out = max(len(changes) - len(kept), self.left_out)
+        batches = screening.batches(screening.distinct(self.null, survey, kept))
         found: dict[Any, list[Score] | Failure] = {}
         job = partial(screening.scores, point, undone=undone)
         self._each(job, batches, lambda batch, scores: found.__setitem__(batch[0].change, scores), "Screening")
