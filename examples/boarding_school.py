@@ -19,6 +19,7 @@ def epidemic(distribution):
     m.der(susceptible, -beta * susceptible * ill / BOYS)
     m.der(ill, beta * susceptible * ill / BOYS - gamma * ill)
     m.output("in_bed", ill, distribution=distribution)
+    m.variable("R0", beta / gamma, description="basic reproduction number")
     return m
 
 
@@ -30,7 +31,8 @@ def main(argv=None):
     print(fits["negative_binomial"], end="\n\n")
     print(cg.compare(fits), end="\n\n")
     for name, fit in fits.items():
-        print(f"R0 is {fit.params['beta'] / fit.params['gamma']:.2f} with {name} readings.")
+        estimate, _, lower, upper = fit.derived("R0").loc["R0"]
+        print(f"R0 is {estimate:.2f} ({lower:.2f} to {upper:.2f}) with {name} readings.")
     return fits
 
 

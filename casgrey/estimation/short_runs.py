@@ -34,7 +34,7 @@ def warnings(setup: Setup, method: Method, free: np.ndarray) -> list[FitWarning]
     message = (
         f"The experiments are so short that their own parameters take up much of the noise: its true variance is "
         f"about {factor:.2f} times the estimate. Standard errors, tests and intervals allow for that, but AIC and "
-        "prediction bands do not. Fix the variance, or the initial states, if you know them."
+        "the bands of the noise alone do not. Fix the variance, or the initial states, if you know them."
     )
     return [
         FitWarning(
