@@ -56,7 +56,7 @@ class Fmu(Simulator):
     def require_code(self) -> None:
         if not self.can_run:
             raise ModelError(
-                f"This needs {self.label}, which a saved fit does not hold. An FMU is native code, so casgrey runs one "
+                f"A saved fit does not hold {self.label}, so that was not run. An FMU is native code, so casgrey runs one "
                 f"only if you name it as you load the fit: fmu={self.file!r} (--fmu {self.file})."
             )
 
