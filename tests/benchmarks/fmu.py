@@ -91,7 +91,7 @@ def main(folder):
             data[name] = clean[name].to_numpy() + std * rng.standard_normal(len(data))
         for method, interface in (("oe", "ModelExchange"), ("ml", "ModelExchange"), ("oe", "CoSimulation")):
             if (source.stem, interface) == ("Thermostat", "CoSimulation"):
-                continue  # OpenModelica's puts events off to the end of a step, and no mesh is fine enough for that
+                continue  # OpenModelica's puts events off to the end of a step, so this would take very long
             ours, seconds = timed(written, data, method, free=[*truth, *variances * (method == "ml")])
             names = [name for name in ours.params.index if name in truth or name.endswith(".start")]
             theirs, fmu_seconds = timed(cg.load_model(fmu, interface), data, method, free=names)
