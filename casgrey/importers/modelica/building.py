@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 
 from casgrey.errors import ModelError
-from casgrey.importers.modelica import building_events
+from casgrey.importers.modelica import building_events, work
 from casgrey.importers.modelica.classes import Class, Member
 from casgrey.importers.modelica.components import Scalar
 from casgrey.importers.modelica.equations import substitute
@@ -48,6 +48,7 @@ def build(of: Class, values: Sequence[Argument]) -> Model:
     for comparisons in Comparisons.NONE, Comparisons.UNLESS_QUIET:
         with suppress(NeedsEvents):
             return Builder(Flat(of, comparisons, values)).model
+        work.refund()
     return Builder(Flat(of, Comparisons.ALL, values)).model
 
 

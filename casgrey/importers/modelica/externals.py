@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 
 _BLANK = r"(?:\s+|//[^\n]*|/\*.*?\*/)*+"
 _DIGITS = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_BYTES_IN_A_STEP = 1000
+_BYTES_IN_A_STEP, _BYTES_PARSED_IN_A_STEP = 1000, 20
+_READINGS_OF_A_FILE = 8  # that its size pays for: as lines and as tables, in each reading of the model
 
 
 class Context:
@@ -52,8 +53,8 @@ class Context:
         if key not in files:
             files[key], size = read(), key[0].stat().st_size
             if not any(other[0] == key[0] for other in files if other != key):
-                work.allow(size)  # a large file is a reason for much work
-            work.spend(100 * size / _BYTES_IN_A_STEP)
+                work.allow(size / _BYTES_PARSED_IN_A_STEP * _READINGS_OF_A_FILE)
+            work.spend(size / _BYTES_PARSED_IN_A_STEP)
         return files[key]
 
 

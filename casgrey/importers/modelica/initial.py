@@ -6,6 +6,7 @@ from functools import cached_property
 import casadi as ca
 
 from casgrey.errors import listing
+from casgrey.importers.modelica import work
 from casgrey.importers.modelica.components import Scalar
 from casgrey.importers.modelica.equations import Equation, substitute
 from casgrey.importers.modelica.events import Remembered
@@ -64,6 +65,8 @@ class Initial:
             self._solve_in_sorted_order(pairs, blocks)
         self.solved = list(pairs.values())
         self.residuals = [equation.residual for equation in pairs]
+        for block in blocks:  # the Model will factorise each one's Jacobian in symbols
+            work.spend(len(block) * sum(len(uses[equation]) for equation in block if equation in pairs) / 2)
         for equation, complaint in spare.items():
             self._check(equation, complaint)
 

@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 
 from casgrey.errors import listing
-from casgrey.importers.modelica import buses, linear
+from casgrey.importers.modelica import buses, linear, work
 from casgrey.importers.modelica.components import Scalar
 from casgrey.importers.modelica.equations import Equation, substitute
 from casgrey.importers.modelica.flattening import Flat
@@ -317,5 +317,8 @@ class Reduced:
         for scalar, equation in assignments.items():
             self.definitions[scalar] = self.expand(equation.solve(scalar), equation.place)
         expanded = [self.expand(equation.residual, equation.place) for equation in residuals]
+        # The Model will factorise the loop's Jacobian in symbols.
+        entries = sum(len(set(self.store.scalars_in(residual)).intersection(torn)) for residual in expanded)
+        work.spend(len(torn) * entries / 2, residuals[0].place)
         refuse_hysteresis(torn, expanded, residuals[0])
         self.loops.append((torn, expanded))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import casadi as ca
 
 from casgrey.importers.modelica import values as v
+from casgrey.importers.modelica import work
 from casgrey.importers.modelica.classes import Instance
 from casgrey.importers.modelica.components import Scalar
 from casgrey.importers.modelica.values import Mismatch, Value
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 # A connector's variable, and whether the connection reaches it from inside its own component ("outside" connector).
 End = tuple[Scalar, bool]
 
+_STEPS_FOR_A_PORT = 20
 _SMALL_FLOW = 1e-7  # of the nominal flow. Below it, a mixture fades into the plain mean, which is defined at no flow.
 
 
@@ -47,6 +49,7 @@ class Streams:
 
     def _mixture(self, end: End) -> Value:
         others = [other for other in self._sets.get(end, []) if other != end]
+        work.spend(_STEPS_FOR_A_PORT * len(others), end[0].place)
         if len(others) > 1:
             others = [other for other in others if self._can_supply(other)]
         supplied = [self.mixed((x, False)) if outside else x.symbol for x, outside in others]

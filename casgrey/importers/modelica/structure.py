@@ -6,6 +6,9 @@ from typing import Any, Generic, TypeVar
 
 import casadi as ca
 
+from casgrey.importers.modelica import work
+
+_ENTRIES_IN_A_STEP = 10
 E = TypeVar("E", bound=Hashable)
 U = TypeVar("U", bound=Hashable)
 
@@ -18,6 +21,7 @@ class Matching(Generic[E, U]):
         position = {unknown: j for j, unknown in enumerate(self.unknowns)}
         self.uses = {equation: [x for x in used if x in position] for equation, used in uses.items()}
         entries = [(i, position[x]) for i, used in enumerate(self.uses.values()) for x in used]
+        work.spend((len(entries) + len(position)) / _ENTRIES_IN_A_STEP)
         self.solves: dict[E, U] = {}
         self._blocks: list[list[int]] = []
         if entries:

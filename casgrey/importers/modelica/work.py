@@ -14,9 +14,9 @@ from dataclasses import dataclass, field
 from casgrey.errors import ModelError
 from casgrey.importers.modelica.source import Place
 
-STEPS_FOR_ANY_MODEL = 700_000
+STEPS_FOR_ANY_MODEL = 600_000
 # Large models, and those that draw on libraries, have more to do.
-STEPS_FOR_A_VARIABLE, STEPS_FOR_A_WORD = 300, 60
+STEPS_FOR_A_VARIABLE, STEPS_FOR_A_WORD = 100, 50
 STEPS_IN_CASADI = 3  # what one call of it takes
 GRAPH_NODES_IN_A_STEP = 20  # it walks an expression graph that much faster than we walk a syntax tree
 
@@ -105,6 +105,12 @@ def aside() -> Iterator[None]:
 def allow(steps: float) -> None:
     if budget := _BUDGET.get():
         budget.allowed += steps
+
+
+def refund() -> None:
+    """For a model that must be read anew, which happens at most twice."""
+    if budget := _BUDGET.get():
+        budget.spent = 0
 
 
 def spent() -> float:
