@@ -74,11 +74,9 @@ class ExternalSystem(System):
 
     simulator: Simulator
 
-    def __init__(self, model: ExternalModel, outputs: tuple[str, ...], censored: tuple[str, ...], whole: bool = False):
-        """With `whole`, all signals are followed, however many they are."""
+    def __init__(self, model: ExternalModel, outputs: tuple[str, ...], censored: tuple[str, ...]) -> None:
         _refuse_equations(model)
-        simulator = model._simulator
-        followed = list(simulator.signals) if whole else _followed(model, outputs)
+        simulator, followed = model._simulator, _followed(model, outputs)
         states = [name for name in simulator.states if name in followed]
         followed = list(dict.fromkeys([*states, *followed]))
         super().__init__(_with_signals_as_states(model, followed), outputs, censored)
@@ -95,11 +93,16 @@ class ExternalSystem(System):
 
     @cached_property
     def whole(self) -> "ExternalSystem":
-        """The same, with every signal followed."""
+        """The same, with every signal followed. It is only good for a simulation, but is quick to make at any size."""
         if self.nx == len(self.simulator.signals):
             return self
-        assert isinstance(self.model, ExternalModel)
-        return ExternalSystem(self.model, tuple(self.outputs), self.censored, whole=True)
+        other, declared = object.__new__(ExternalSystem), {**self.model._variables, **self.model._outputs}
+        vars(other).update(vars(self), _built={})
+        other.labels = list(dict.fromkeys([*self.labels, *self.simulator.signals]))
+        other.x, other.nx = column([declared[name].expression for name in other.labels]), len(other.labels)
+        other.x0 = ca.vertcat(self.x0, ca.SX.zeros(other.nx - self.nx))
+        other.variables = {name: one.expression for name, one in declared.items()}
+        return other
 
     @cached_property
     def measured(self) -> list[int]:
