@@ -28,7 +28,7 @@ nav:
   - index.md
   - tutorial.md
   - gallery.md
-  - Models and data: [modelling.md, hybrid.md, modelica.md, data.md, readings.md, petab.md]
+  - Models and data: [modelling.md, hybrid.md, modelica.md, fmu.md, data.md, readings.md, petab.md]
   - Estimation: [which-method.md, methods.md, amle.md, pem.md, troubleshooting.md]
   - Using a fit: [validation.md, suggest.md, derived.md, linearization.md, studies.md, control.md, reports.md, saved-fits.md]
   - Evidence: [benchmarks.md, papers.md]
