@@ -25,6 +25,7 @@ from casgrey.importers.modelica.building import build
 from casgrey.importers.modelica.library import Library
 from casgrey.importers.modelica.overrides import as_arguments
 from casgrey.importers.modelica.selection import select_class
+from casgrey.importers.modelica.values import Mismatch
 from casgrey.model.model import Model
 
 
@@ -32,5 +33,7 @@ def load_modelica(path: Path, name: str | None, libraries: Sequence[Path], value
     try:
         with work.limited():
             return build(select_class(Library(path, libraries), path, name), as_arguments(values))
+    except Mismatch as error:  # from a setting that is used far from where it is written
+        raise ModelError(f"{path}: {error}") from None
     except RecursionError:
         raise ModelError(f"{path}: classes, bindings or expressions are nested too deeply to be read.") from None
