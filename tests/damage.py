@@ -43,6 +43,7 @@ TOKENS = [
 ODD = [None, -1, 0, 2, 10**9, 10**30, 1e308, -1e308, 0.5, "", "nan", "x", True, [], {}, [[]], [None], {"node": 10**9}]
 
 NOT_ALONE = ("Building", "FedBatchMonod")  # one has several models, and the other needs a neighbour
+KEYWORD = re.compile(rb'[();=]|".*"|model|end|equation|algorithm|function|for|in|loop|if|then|else|annotation')
 MODELS = Path(__file__).parents[1] / "models"
 VALUES = [
     b"0",
@@ -166,12 +167,13 @@ def models(folder):
 def reworded(content, rng):
     """Words swapped for others of their kind, so that most of it still parses."""
     words = re.findall(rb'"[^"]*"|\w+(?:\.\d+)?|\s+|.', content)
-    for _ in range(rng.randint(1, 3)):
-        k = rng.choice([k for k, word in enumerate(words) if not word.isspace()])
+    places = [k for k, word in enumerate(words) if not word.isspace() and not KEYWORD.fullmatch(word)]
+    for _ in range(rng.choice([1, 1, 2, 3])):
+        k = rng.choice(places)
         if words[k][:1].isdigit():
             words[k] = rng.choice(VALUES)
         elif words[k][:1].isalpha():
-            words[k] = rng.choice([word for word in words if word[:1].isalpha()] + VALUES)
+            words[k] = rng.choice([words[j] for j in places if words[j][:1].isalpha()] + VALUES)
         else:
             words[k] = rng.choice([b"", b"+", b"*", b"^", b":", b",", b"==", b"<", b".*", words[k] + b"-"])
     return b"".join(words)

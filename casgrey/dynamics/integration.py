@@ -16,7 +16,7 @@ from casgrey.model.system import System
 from casgrey.numerics.nlp import interruptible
 
 _RESTARTS = 500
-_MANY_INTERVALS = 5000
+_MANY_INTERVALS, _LARGE_DRIFT, _MOST_STATES_FOR_RADAU = 5000, 1000, 60
 _MOST_STEPS = 2e6
 _OPTIONS = {
     "reltol": 1e-11,
@@ -45,8 +45,7 @@ def integrate(system: System, grids: Callable[[int], Grid], p: np.ndarray, x0: n
     def run(scale: np.ndarray) -> np.ndarray:
         return np.vstack([x0, sweep(system, grid, p, x0, scale)[:, 0]])
 
-    # CVODES starts anew in each interval, at a cost of dozens of steps. Radau mostly takes a single one.
-    if grid.n > _MANY_INTERVALS and (marched := _by_radau(system, grid, p, x0)) is not None:
+    if _suits_radau(system, grid) and (marched := _by_radau(system, grid, p, x0)) is not None:
         return marched
     x = run(scale)
     if np.isnan(x).any():
@@ -58,6 +57,12 @@ def integrate(system: System, grids: Callable[[int], Grid], p: np.ndarray, x0: n
         grid, scale = grids(pieces), 1e3 * np.maximum(scale, np.nanmax(np.abs(x), axis=0))
         return _with_small_states(run, run(scale), scale, 1e-6)[grid.samples]
     return _with_small_states(run, x, scale, 1e-3)[grid.samples]
+
+
+def _suits_radau(system: System, grid: Grid) -> bool:
+    """CVODES starts anew at each node and kink, at a cost of dozens of steps. But Radau's step takes long to build."""
+    is_kinked_and_large = system.jumps and ca.n_nodes(system.f) > _LARGE_DRIFT
+    return system.nx <= _MOST_STATES_FOR_RADAU and (grid.n > _MANY_INTERVALS or is_kinked_and_large)
 
 
 def _with_small_states(

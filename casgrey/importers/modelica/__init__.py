@@ -9,7 +9,7 @@
 | flat equations | flattening, equations, events, event_calls |
 | connections | connections, streams, buses, overconstrained |
 | an index-1 system | reduction, linear, index, structure, tearing |
-| the initial state | initial, sweep, starts |
+| the initial state | initial_conditions, initial, sweep, starts |
 | the Model | building, building_events, selection |
 
 `work` bounds the whole of it.

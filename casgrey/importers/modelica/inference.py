@@ -99,5 +99,6 @@ def _indices(evaluator: Evaluator, reference: s.Reference, depth: int, axis: int
     dimension, scope = member.all_dimensions[axis]
     if isinstance(dimension, s.Reference) and isinstance(of := scope.follow(dimension), Class):
         return members_of(of.view.primitive)
-    size = v.shape(evaluator.find(whole))
+    if len(size := v.shape(evaluator.find(whole))) < len(member.all_dimensions):
+        raise Mismatch(f"'{whole}' has no dimension {axis + 1}.")
     return list(range(1, size[len(size) - len(member.all_dimensions) + axis] + 1))

@@ -5,12 +5,10 @@ from functools import cached_property
 
 import casadi as ca
 
-from casgrey.errors import listing
-from casgrey.importers.modelica import work
+from casgrey.importers.modelica import initial_conditions, work
 from casgrey.importers.modelica.components import Scalar
 from casgrey.importers.modelica.equations import Equation, substitute
 from casgrey.importers.modelica.events import Remembered
-from casgrey.importers.modelica.index import independent_columns
 from casgrey.importers.modelica.reduction import Reduced
 from casgrey.importers.modelica.structure import Matching
 from casgrey.importers.modelica.sweep import Sweep
@@ -30,73 +28,54 @@ class Initial:
     def __init__(self, reduced: Reduced) -> None:
         self._reduced, self._store = reduced, reduced.store
         self.explicit: dict[Scalar, ca.SX] = {}
-        parameters = [scalar for scalar in reduced.flat.parameters if scalar.is_solved]
+        self.recorded: dict[Scalar, ca.SX] = {}
         self._in_loop: dict[Scalar, list[Scalar]] = {}  # for each algebraic variable, all that its loop names
         for loop, residuals in reduced.loops:
             self._in_loop |= dict.fromkeys(loop, self._store.scalars_in(column(residuals)))
-        self.recorded: dict[Scalar, ca.SX] = {}
-        self._written = self._as_written()
-        originals = self._expanded(self._written)
-        equations = list(originals)
-        uses = {equation: self._reach(equation) for equation in equations}
+        originals = initial_conditions.conditions(reduced)
+        self._written = list(originals.values())
+        uses = {equation: self._reach(equation) for equation in originals}
         # A variable that is fixed where the equations hold it anyway, such as the angle of a housing, says nothing new.
-        equations = [equation for equation in equations if self._store.known(equation.residual) != 0 or uses[equation]]
-        # States that were given a start are the last to be solved for.
-        memories = list(dict.fromkeys(x for equation in equations for x in uses[equation] if x.is_held))
-        unknowns = [*parameters, *memories, *sorted(reduced.states, key=lambda state: reduced.start(state)[1])]
-        matching = Matching({equation: uses[equation] for equation in equations}, unknowns)
-        spare = self._spare(matching)
-        if spare:
-            self._written = [written for equation, written in originals.items() if equation not in spare]
-            matching = Matching({equation: uses[equation] for equation in equations if equation not in spare}, unknowns)
-        pairs = matching.preferring_first().solves
-        for scalar in parameters:
-            if scalar not in pairs.values():
+        uses = {equation: used for equation, used in uses.items() if used or self._store.known(equation.residual) != 0}
+        unknowns = self._unknowns(uses)
+        self._open = set(unknowns) | set(self._in_loop)
+
+        spare = initial_conditions.spare(Matching(uses, unknowns), self._typical)
+        self._written = [written for equation, written in originals.items() if equation not in spare]
+        uses = {equation: used for equation, used in uses.items() if equation not in spare}
+        pairs = Matching(uses, unknowns).preferring_first().solves
+        self._require_parameters(set(pairs.values()))
+        self._solve_outright(pairs, uses)
+        self.solved = list(pairs.values())
+        self.residuals = [equation.residual for equation in pairs]
+        for equation, complaint in spare.items():
+            self._check(equation, complaint)
+
+    def _unknowns(self, uses: dict[Equation, list[Scalar]]) -> list[Scalar]:
+        """In the order in which they are solved for. States that were given a start are the last."""
+        reduced = self._reduced
+        parameters = [scalar for scalar in reduced.flat.parameters if scalar.is_solved]
+        memories = dict.fromkeys(x for used in uses.values() for x in used if x.is_held)
+        return [*parameters, *memories, *sorted(reduced.states, key=lambda state: reduced.start(state)[1])]
+
+    def _require_parameters(self, determined: set[Scalar]) -> None:
+        for scalar in self._reduced.flat.parameters:
+            if scalar.is_solved and scalar not in determined:
                 raise scalar.place.error(
                     f"'{scalar.name}' has fixed=false, but no initial equation determines it. To estimate it, remove "
                     "fixed=false, give it a value and name it as free."
                 )
-        self._open = set(unknowns) | set(self._in_loop)
+
+    def _solve_outright(self, pairs: dict[Equation, Scalar], uses: dict[Equation, list[Scalar]]) -> None:
+        """Take from `pairs` all that needs no iteration, block by block."""
         blocks = Matching({equation: uses[equation] for equation in pairs}, pairs.values()).blocks()
         for equation in (equation for block in blocks for equation in block):
             if (value := self._explicit(equation, pairs[equation])) is not None:
                 self.explicit[pairs.pop(equation)] = value
         if pairs:
-            self._solve_in_sorted_order(pairs, blocks)
-        self.solved = list(pairs.values())
-        self.residuals = [equation.residual for equation in pairs]
-        for block in blocks:  # the Model will factorise each one's Jacobian in symbols
+            self._solve_backwards(pairs, blocks)
+        for block in blocks:  # the Model will factorise the Jacobian of each that is left, in symbols
             work.spend(len(block) * sum(len(uses[equation]) for equation in block if equation in pairs) / 2)
-        for equation, complaint in spare.items():
-            self._check(equation, complaint)
-
-    def _spare(self, matching: Matching[Equation, Scalar]) -> dict[Equation, str]:
-        """The equations that are too many, each with the words for the case that it contradicts the others.
-
-        Libraries often repeat a condition, as when two joined volumes each set their common pressure.
-        """
-        surplus = sorted(matching.surplus(), key=matching.equations.index)
-        if not surplus:
-            return {}
-        unknowns = list(dict.fromkeys(x for equation in surplus for x in matching.uses[equation]))
-        residuals = column([equation.residual for equation in surplus])
-        jacobian = ca.jacobian(residuals, column([x.symbol for x in unknowns]))
-        scalars = self._store.scalars_in(jacobian)
-        evaluate = ca.Function("jacobian", [self._store.time, column([x.symbol for x in scalars])], [jacobian])
-        needed = independent_columns(evaluate(0, list(map(self._typical, scalars))).full().T, range(len(surplus)))
-        kept = [surplus[k] for k in needed] if len(needed) == len(unknowns) else list(matching.solves)
-        spare = {}
-        for equation in (equation for equation in surplus if equation not in kept):
-            own = matching.uses[equation]
-            rivals = [e for e in surplus if e is not equation and set(own) & set(matching.uses[e])]
-            places = listing(dict.fromkeys(str(rival.place) for rival in rivals), most=3)
-            spare[equation] = (
-                f"Too many initial conditions: this and {places} all determine {listing(x.name for x in own)}, "
-                "and disagree. Remove one, or a fixed=true."
-                if rivals
-                else "Too many initial conditions: this one leaves no state to determine. Remove it, or its fixed=true."
-            )
-        return spare
 
     def _typical(self, x: Scalar) -> float:
         if x.is_held or x.is_parameter:
@@ -140,7 +119,7 @@ class Initial:
     def _settled(self) -> dict[Scalar, ca.SX]:
         return {x: value for x, value in self.explicit.items() if x.is_parameter}
 
-    def _solve_in_sorted_order(self, pairs: dict[Equation, Scalar], blocks: list[list[Equation]]) -> None:
+    def _solve_backwards(self, pairs: dict[Equation, Scalar], blocks: list[list[Equation]]) -> None:
         """Take from `pairs` the blocks that the model's own equations solve outright, when they are read backwards.
 
         So a gas that starts at a given p and T gets its mass and energy with no iteration.
@@ -159,57 +138,16 @@ class Initial:
             return x in is_open or not (x.is_parameter or x.is_held or x in is_given)
 
         # A steady state is left to the Model, which knows what to do where it is not unique.
-        given = [equation for equation in self._written if not any(x.integral for x in equation.scalars)]
-        given += [e for e in self._written if any(x.is_solved for x in e.scalars if x.is_parameter) and e not in given]
+        given = [equation for equation in self._written if not _is_about_rest(equation)]
         sweep = Sweep([*known, *given, *reduced.equations], is_unknown)
         for block in blocks:
             block = [equation for equation in block if equation in pairs]
             if not all(pairs[equation] in sweep for equation in block):
                 continue
             for x in map(pairs.pop, block):
-                value = self._now(reduced.expand(sweep.value(x), x.place))
+                value = initial_conditions.at_the_start(reduced, sweep.value(x), x.place)
                 is_recorded = x.is_parameter and not store.is_constant(value)
                 (self.recorded if is_recorded else self.explicit)[x] = value
-
-    def _now(self, value: ca.SX) -> ca.SX:
-        events = self._store.events
-        return substitute(value, {events.initial: ca.SX(1), events.in_event: ca.SX(1)}) if events else value
-
-    def _as_written(self) -> list[Equation]:
-        reduced, flat = self._reduced, self._reduced.flat
-        given = set(reduced.inputs)
-        found = [*flat.initial_equations, *reduced.invariants]
-        events = self._store.events
-        for scalar in flat.variables:
-            if not scalar.flag("fixed") or scalar in given:
-                continue
-            if events and events.is_discrete(scalar):  # for which it is the value before the start that is fixed
-                if (memory := events.pre.get(scalar)) is not None:
-                    found.append(Equation(memory.symbol, memory.start, scalar.component.place_of("fixed"), self._store))
-            elif scalar.is_real:
-                start = scalar.attribute("start")
-                found.append(
-                    Equation(
-                        scalar.symbol, 0 if start is None else start, scalar.component.place_of("fixed"), self._store
-                    )
-                )
-        for scalar in flat.parameters:
-            if scalar.is_solved and (value := scalar.attribute("")) is not None:
-                found.append(Equation(scalar.symbol, value, scalar.component.place_of(""), self._store))
-        return found
-
-    def _expanded(self, written: list[Equation]) -> dict[Equation, Equation]:
-        """Each in terms of the states, with the one that it comes from."""
-        expanded = {}
-        for equation in written:
-            left, right = (self._now(self._reduced.expand(x, equation.place)) for x in (equation.left, equation.right))
-            expanded[Equation(left, right, equation.place, self._store)] = equation
-        # Aliases are often fixed twice over, at the same value.
-        unique: dict[object, Equation] = {}
-        for e in expanded:
-            is_plain = e.left.is_symbolic() and (e.right.is_constant() or e.right.is_symbolic())
-            unique.setdefault((e.left.element_hash(), str(e.right)) if is_plain else e, e)
-        return {equation: expanded[equation] for equation in unique.values()}
 
     def _reach(self, equation: Equation) -> list[Scalar]:
         """The states and unknown parameters that an equation depends on, through loops too."""
@@ -231,9 +169,14 @@ class Initial:
             return None
         if (value := equation.solve(scalar)) is None:
             return None
-        if scalar in equation.coefficients and not self._store.known(
-            substitute(equation.coefficients[scalar], settled)
-        ):
-            return None  # it may be zero at the start, as a flow may
+        coefficient = substitute(equation.coefficients.get(scalar, ca.SX(1)), settled)
+        if not self._store.known(coefficient):  # it may be zero at the start, as a flow may
+            return None
         value = substitute(value, settled)
         return value if not scalar.is_parameter or self._store.known(value) is not None else None
+
+
+def _is_about_rest(equation: Equation) -> bool:
+    """Whether it sets a derivative, and not a parameter from one."""
+    sets_a_parameter = any(x.is_parameter and x.is_solved for x in equation.scalars)
+    return not sets_a_parameter and any(x.integral for x in equation.scalars)
