@@ -17,6 +17,7 @@ from casgrey.dynamics.kalman import Filter, Pass, Settings
 from casgrey.dynamics.local_error import Scales
 from casgrey.dynamics.mesh import KEEP, WASTEFUL, BaseGrid, Mesh, carried_over, elements_needed, equidistribute, uncut
 from casgrey.dynamics.moments import LINEARISED, is_exact
+from casgrey.dynamics.steady_filter import filter_for
 from casgrey.model.system import System
 from casgrey.numerics.gaussian import packing
 from casgrey.numerics.kernel import Kernel, Lookup
@@ -81,7 +82,7 @@ class FilterRuns:
         base, built = self._base(p), self._built
         if built is None or built[0] is not base or built[1] is not self._positions:
             self._positions = carried_over(self._positions, base)
-            filter_ = Filter(self.system, base.cut(self._positions), self.scheme, self._settings)
+            filter_ = filter_for(self.system, base.cut(self._positions), self.scheme, self._settings)
             built = self._built = base, self._positions, filter_, filter_.grid.spread(self._readings)
             self._last = LastResult()
         return built[2:]

@@ -1,5 +1,8 @@
 """The continuous-discrete Kalman filter, with the exact gradient of its likelihood by a backward sweep."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import casadi as ca
@@ -16,15 +19,21 @@ from casgrey.numerics.gaussian import deviance, pack, unpack
 from casgrey.numerics.kernel import Kernel, Lookup
 
 
-class Pass(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Pass:
     """One run of the filter over n nodes."""
 
     deviance: float  # -2 log L without the 2 pi term
     e: np.ndarray  # (n, ny) decorrelated innovations, 0 where there is no reading
     d: np.ndarray  # (n, ny) their variances, 1 where there is no reading
     initial: np.ndarray  # the packed moments predicted for the first node
-    later: np.ndarray  # (n, ...) in row k, those predicted for node k + 1
+    moments: Callable[[], np.ndarray]  # `later`, which is large, and which few need
     tables: Lookup
+
+    @cached_property
+    def later(self) -> np.ndarray:
+        """(n, ...): in row k, the packed moments predicted for node k + 1."""
+        return self.moments()
 
     @property
     def predicted(self) -> np.ndarray:
@@ -114,7 +123,7 @@ class Filter:
         """Filter the readings `y` (n, ny), which are NaN where missing."""
         initial, tables = self.initial(p), self.tables(p)
         later, cost, e, d = self._step(False)(self.grid.n, initial, y, floor, self.grid.rows, p, tables)
-        return Pass(float(cost.sum()), e, d, initial, later, tables)
+        return Pass(float(cost.sum()), e, d, initial, partial(np.asarray, later), tables)
 
     def resumed(self, moments: np.ndarray, node: int, p: np.ndarray) -> np.ndarray:
         """The packed moments at each node after `node`, from those there, without any reading."""

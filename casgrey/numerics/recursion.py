@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
+_SPENT = 1e-30  # far below rounding, as the states may differ in size by many orders
 _BAND = 2**20  # the most numbers in one banded matrix
 
 
@@ -25,6 +26,18 @@ def recur(F: np.ndarray, keys: np.ndarray, drive: np.ndarray) -> np.ndarray:
         solved = lapack.dtbtrs(band, x[:, part].reshape(q, -1).T, uplo="L", diag="U", overwrite_b=True)[0]
         x[:, part] = solved.T.reshape(q, -1, nx)
     return x
+
+
+def scan(F: np.ndarray, x: np.ndarray) -> None:
+    """x[k+1] += F x[k], in place, for one F. Each pass doubles the reach of the sums, until F's power is spent."""
+    if len(x) == 2:
+        x[1] += F @ x[0]
+        return
+    work, power, reach = np.ascontiguousarray(x), F.T, 1
+    while reach < len(x) and not np.abs(power).max() < _SPENT:
+        work[reach:] += work[:-reach] @ power
+        power, reach = power @ power, 2 * reach
+    x[:] = work
 
 
 def radius(F: np.ndarray) -> float:

@@ -56,8 +56,9 @@ class Fmu(Simulator):
     def require_code(self) -> None:
         if not self.can_run:
             raise ModelError(
-                f"A saved fit does not hold {self.label}, so that was not run. An FMU is native code, so casgrey "
-                f"runs one only if you name it as you load the fit: fmu={self.file!r} (--fmu {self.file})."
+                f"A saved fit does not hold {self.label}, so that was not run. "
+                "An FMU is native code, so casgrey runs one only if you name it as you load the fit: "
+                f"fmu={self.file!r} (--fmu {self.file})."
             )
 
     def run(self, task: Task) -> Run:
