@@ -36,9 +36,9 @@ _STILL_CHANGING = 0.1  # of its whole change: what a quantity without a limit ch
 _NEGLIGIBLE = 0.25  # of the half-width of its interval: a change that may come from the refits' tolerance
 _TOLERANCE = 1e-5  # in log L
 _ROUNDING = 1e-7  # relative
-# A diffusion's standard error over its estimate. Up to the first it counts as known. At the second, a forecast takes it
-# one standard error higher, which widens a band about as much as Student's t would. The third is the most it is raised.
-_SURE, _VAGUE, _MOST_CAUTION = 0.1, 0.3, 1.5
+# A diffusion's standard error over its estimate. Up to the first it counts as known. From the second on, its limit is
+# where the restricted deviance has risen by 1. Between them the limit is nearer, so that bands widen gradually.
+_SURE, _VAGUE = 0.1, 0.3
 _DIFFERENCE, _NO_CHANGE = 1e-5, 1e-13  # for derivatives: the step in z, and a relative change that is only rounding
 
 # From all the parameters' values to an array of quantities.
@@ -206,6 +206,7 @@ class Region:
         """The region with more process noise, where the data leave its level in doubt. Otherwise this one.
 
         Short records often put a diffusion far too low, or at zero. That narrows every other parameter's interval too.
+        The cause is that those parameters absorb some of the noise, so its limit comes from the restricted likelihood.
         """
         table, optimum = self._problem.parameters, self._optimum
         stderr = np.sqrt(self._covariance.diagonal())
@@ -213,15 +214,18 @@ class Region:
         doubtful = optimum.free & (table.roles == "diffusion") & (vagueness > _SURE)
         held, budget = np.zeros_like(doubtful), self._walker().budget
         for i in np.flatnonzero(doubtful).tolist():
-            walker = Walker(
-                self._problem, optimum, min(vagueness[i] / _VAGUE, _MOST_CAUTION) ** 2 / doubtful.sum(), budget
-            )
+            limit = min(vagueness[i] / _VAGUE, 1) ** 2 / doubtful.sum()
+            walker = Walker(self._problem, optimum, limit, budget, integrated=self._kept & ~self._noise)
             alone = np.arange(len(table)) == i
             outwards = -1.0 if optimum.values[i] < 0 and not table.logarithms[i] else 1.0
             end = walker.along_valley(i, outwards * alone[optimum.free], self._kept & ~held & ~alone)
             budget = walker.budget
             if end.before is None:
-                optimum, held = replace(optimum, values=end.values), held | alone
+                # The restricted likelihood peaks about halfway to its limit.
+                values = (optimum.values + end.values) / 2
+                if table.logarithms[i]:
+                    values[i] = np.logaddexp(optimum.values[i], end.values[i]) - np.log(2)
+                optimum, held = replace(optimum, values=values), held | alone
         if not held.any():
             return self
         problem, free = holding(self._problem, optimum.values, optimum.free, held)

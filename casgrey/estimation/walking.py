@@ -44,17 +44,21 @@ class _Point(NamedTuple):
 
 @dataclass
 class Walker:
-    """`limit` is the deviance, or rise in -2 log L, at which a walk ends. The walks share a `budget` of iterations."""
+    """`limit` is the deviance, or rise in -2 log L, at which a walk ends. The walks share a `budget` of iterations.
+
+    Any parameters that are `integrated` out make it the restricted likelihood, which allows for the noise they absorb.
+    """
 
     problem: Problem
     optimum: Solution
     limit: float
     budget: float
+    integrated: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         self._surface = Objective(self.problem, self.optimum)
         self._places = np.cumsum(self.optimum.free) - 1
-        self._least = self._objective(self.problem.branched(), self.optimum.values)
+        self._least = self._criterion(self.problem.branched(), self.optimum.values)
         self._size = self.problem.size
         # The likelihood cannot judge an optimum that is not its own, nor a gain that may rest on the edge of stability.
         self._is_plain = self.problem.stationary and not (self.problem.parameters.kinds == "gain").any()
@@ -175,8 +179,16 @@ class Walker:
             np.nan_to_num(problem.value(values) + self._surface.prior.penalty(values), nan=np.inf, posinf=np.inf)
         )
 
+    def _criterion(self, problem: Problem, values: np.ndarray) -> float:
+        objective = self._objective(problem, values)
+        if self.integrated is None or not self.integrated.any() or not np.isfinite(objective):
+            return objective
+        surface = Objective(problem, replace(self.optimum, values=values, free=self.integrated))
+        log_det = np.linalg.slogdet(surface.information(surface.z))[1] - 2 * np.log(surface.derivative(surface.z)).sum()
+        return objective + log_det / 2
+
     def _root(self, problem: Problem, values: np.ndarray) -> float:
-        return float(np.sqrt(max(2 * (self._objective(problem, values) - self._least), 0) / self.limit))
+        return float(np.sqrt(max(2 * (self._criterion(problem, values) - self._least), 0) / self.limit))
 
 
 def _next(inner: _Point, outer: _Point | None) -> float:

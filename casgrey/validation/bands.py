@@ -46,7 +46,7 @@ def margins(fit: "Fit", found: list[Record], describe: Describe) -> np.ndarray:
     followers = [_Follower(fit, one, describe, at_centre, region.centre) for one in found]
     of_means, of_variances = np.stack(region.margins(moments), axis=1)
     if fit.method.traits.process_noise is ProcessNoise.ABSORBED:
-        # Its gain stands for the process noise. Like a doubtful diffusion, that is taken one standard error higher.
+        # Its gain stands for the process noise. Short records put that too low, so it is taken a standard error higher.
         of_means = np.hypot(of_means, Z95 * np.sqrt(of_variances[1] / Z95))
     return np.hypot(of_means, np.concatenate([one.own_margins() for one in followers], axis=1))
 

@@ -15,7 +15,7 @@ import pandas as pd
 
 import casgrey as cg
 
-FIRST_SEED = 1000  # lower seeds served to choose how far a doubtful diffusion is raised
+FIRST_SEED = 1000
 
 
 class Case(NamedTuple):
