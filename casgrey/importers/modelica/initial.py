@@ -40,16 +40,17 @@ class Initial:
         unknowns = self._unknowns(uses)
         self._open = set(unknowns) | set(self._in_loop)
 
-        spare = initial_conditions.spare(Matching(uses, unknowns), self._typical)
-        self._written = [written for equation, written in originals.items() if equation not in spare]
+        with_all = Matching(uses, unknowns)
+        surplus, spare = with_all.surplus(), initial_conditions.spare(with_all, self._typical)
         uses = {equation: used for equation, used in uses.items() if equation not in spare}
         pairs = Matching(uses, unknowns).preferring_first().solves
         self._require_parameters(set(pairs.values()))
         self._solve_outright(pairs, uses)
         self.solved = list(pairs.values())
         self.residuals = [equation.residual for equation in pairs]
-        for equation, complaint in spare.items():
-            self._check(equation, complaint)
+        # What is solved outright may have come from any of those that repeat each other.
+        for equation in (equation for equation in surplus if equation not in pairs):
+            self._check(equation, initial_conditions.complaint(equation, surplus, with_all))
 
     def _unknowns(self, uses: dict[Equation, list[Scalar]]) -> list[Scalar]:
         """In the order in which they are solved for. States that were given a start are the last."""

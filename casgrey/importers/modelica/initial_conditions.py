@@ -48,15 +48,15 @@ def _as_written(reduced: Reduced) -> Iterator[Equation]:
             yield Equation(scalar.symbol, value, scalar.component.place_of(""), store)
 
 
-def spare(matching: Matching[Equation, Scalar], typical: Callable[[Scalar], float]) -> dict[Equation, str]:
-    """The equations that are too many, each with the words for the case that it contradicts the others.
+def spare(matching: Matching[Equation, Scalar], typical: Callable[[Scalar], float]) -> set[Equation]:
+    """The equations that are too many.
 
     Libraries often repeat a condition, as when two joined volumes each set their common pressure. The structure
     cannot tell which one repeats which, so the Jacobian at `typical` values does.
     """
     surplus = sorted(matching.surplus(), key=matching.equations.index)
     if not surplus:
-        return {}
+        return set()
     store = surplus[0].store
     unknowns = list(dict.fromkeys(x for equation in surplus for x in matching.uses[equation]))
     jacobian = ca.jacobian(column([equation.residual for equation in surplus]), column([x.symbol for x in unknowns]))
@@ -64,10 +64,11 @@ def spare(matching: Matching[Equation, Scalar], typical: Callable[[Scalar], floa
     evaluate = ca.Function("jacobian", [store.time, column([x.symbol for x in scalars])], [jacobian])
     needed = independent_columns(evaluate(0, [typical(x) for x in scalars]).full().T, range(len(surplus)))
     kept = {surplus[k] for k in needed} if len(needed) == len(unknowns) else set(matching.solves)
-    return {equation: _complaint(equation, surplus, matching) for equation in surplus if equation not in kept}
+    return set(surplus) - kept
 
 
-def _complaint(equation: Equation, surplus: list[Equation], matching: Matching[Equation, Scalar]) -> str:
+def complaint(equation: Equation, surplus: list[Equation], matching: Matching[Equation, Scalar]) -> str:
+    """The words for the case that one of the `surplus` contradicts the others."""
     own = matching.uses[equation]
     rivals = [other for other in surplus if other is not equation and not set(own).isdisjoint(matching.uses[other])]
     if not rivals:
