@@ -6,12 +6,15 @@ import json
 import os
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from casgrey import files
 from casgrey.errors import CasgreyError
 from casgrey.report import export
 from casgrey.summary import plain
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 FIT_OUT = "save the fit: whole as .json, its estimates as .csv, or as .mo a Modelica model with the fitted values"
 
@@ -78,3 +81,13 @@ def as_json(result: Any) -> str:
 def write_page(result: Any, path: files.Place) -> None:
     with aside():
         export.save_page(result, path)
+
+
+def write_frame(frame: "pd.DataFrame", args: argparse.Namespace) -> None:
+    """As CSV to --out, or else to the terminal, which gets JSON instead with --json."""
+    if args.out:
+        files.write_csv(frame, args.out)
+    if args.json:
+        print(json.dumps(plain(frame.reset_index().to_dict("list"))))
+    elif not args.out:
+        sys.stdout.write(files.csv_text(frame))

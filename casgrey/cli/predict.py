@@ -2,13 +2,9 @@
 the inputs."""
 
 import argparse
-import json
-import sys
 
-from casgrey import files
 from casgrey.cli import fit_options, fit_source, output_options
 from casgrey.errors import ModelError, suggestion
-from casgrey.summary import plain
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,10 +42,5 @@ def run(args: argparse.Namespace) -> int:
             raise ModelError(f"The model has no variable '{name}'. {suggestion(name, variables)}")
     wanted = (name + end for name in args.columns or variables for end in ("", ".std", ".lower", ".upper"))
     frame = frame[[name for name in wanted if name in frame]]
-    if args.out:
-        files.write_csv(frame, args.out)
-    if args.json:
-        print(json.dumps(plain(frame.reset_index().to_dict("list"))))
-    elif not args.out:
-        sys.stdout.write(files.csv_text(frame))
+    output_options.write_frame(frame, args)
     return 0 if fit.converged else 1

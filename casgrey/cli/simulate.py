@@ -1,18 +1,14 @@
 """Run a model on the inputs and times of a data file, and write every named variable as CSV."""
 
 import argparse
-import json
-import sys
 
 import numpy as np
 import pandas as pd
 
-from casgrey import files
 from casgrey.cli import data_options, fit_options, model_options, output_options
 from casgrey.data.table import Data
 from casgrey.dynamics.simulation import simulate
 from casgrey.errors import DataError, ModelError, suggestion
-from casgrey.summary import plain
 
 _MOST_ROWS = 10_000_000
 
@@ -41,12 +37,7 @@ def run(args: argparse.Namespace) -> int:
         if name not in frame:
             raise ModelError(f"The model has no variable '{name}'. {suggestion(name, frame.columns)}")
     frame = frame[args.columns or frame.columns]
-    if args.out:
-        files.write_csv(frame, args.out)
-    if args.json:
-        print(json.dumps(plain(frame.reset_index().to_dict("list"))))
-    elif not args.out:
-        sys.stdout.write(files.csv_text(frame))
+    output_options.write_frame(frame, args)
     return 0
 
 

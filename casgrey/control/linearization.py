@@ -194,7 +194,9 @@ class _Matrices:
         for k, name in enumerate(inputs):
             j = s.inputs.index(name)
             delayed = [(one.symbol, one.lag) for one in s.channels if one.delays_an_input and one.number == j]
-            used = [(u, lag) for u, lag in [(s.u[j], -1), *delayed] if depends(column([f, y]), u)] or [(s.u[j], -1)]
+            undelayed = s.u[j], -1
+            used = [(u, lag) for u, lag in [undelayed, *delayed] if depends(column([f, y]), u)]
+            used = used or [undelayed]  # an input without effect still gets its column
             for u, lag in used:
                 self.columns.append(name if len(used) == 1 else u.name())
                 self._sources.append(k)

@@ -55,7 +55,8 @@ class OperatingPoint:
     @property
     def is_at_rest(self) -> bool:
         s, p = self.system, self._values[self.slots]
-        terms = ca.fabs(ca.jacobian(s.f, s.x)) @ ca.fabs(s.x) + ca.fabs(ca.jacobian(s.f, s.u)) @ ca.fabs(s.u)
+        A, B = ca.jacobian(s.f, s.x), ca.jacobian(s.f, s.u)
+        terms = ca.fabs(A) @ ca.fabs(s.x) + ca.fabs(B) @ ca.fabs(s.u)  # the size of what must cancel at rest
         function = s.function("drift", [s.f, terms])
         drift, size = function(self.states(p), self.u, self.t, p)
         # Where all the states settle to zero, so do the terms. The data's own states then give the scale.

@@ -45,13 +45,14 @@ def integrate(system: System, grids: Callable[[int], Grid], p: np.ndarray, x0: n
     def run(scale: np.ndarray) -> np.ndarray:
         return np.vstack([x0, sweep(system, grid, p, x0, scale)[:, 0]])
 
-    if _suits_radau(system, grid) and (marched := _by_radau(system, grid, p, x0)) is not None:
+    radau_first = _suits_radau(system, grid)
+    if radau_first and (marched := _by_radau(system, grid, p, x0)) is not None:
         return marched
     x = run(scale)
     if np.isnan(x).any():
         if system.jumps and (chattering := _by_fixed_steps(system, grids, p, x0)) is not None:
             return chattering
-        if (stiff := _by_radau(system, grid, p, x0)) is not None:
+        if not radau_first and (stiff := _by_radau(system, grid, p, x0)) is not None:
             return stiff
         # An interval may have been too long, or rounding errors may exceed the absolute tolerance.
         grid, scale = grids(pieces), 1e3 * np.maximum(scale, np.nanmax(np.abs(x), axis=0))

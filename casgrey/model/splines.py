@@ -56,8 +56,12 @@ def akima_twists(x1: Matrix, x2: Matrix, z: Matrix) -> Matrix:
     down, across = secants(x1, z), secants(x2, z.T)
     share1, share2 = _akima_share(down), _akima_share(across).T
     cells = _continued(_continued(secants(x2, down.T)).T)  # (n1 + 1, n2 + 1), around each knot
-    before, after = ((1 - share2) * rows[:, :-1] + share2 * rows[:, 1:] for rows in (cells[:-1, :], cells[1:, :]))
-    return (1 - share1) * before + share1 * after
+
+    def blended_across(rows: Matrix) -> Matrix:
+        return (1 - share2) * rows[:, :-1] + share2 * rows[:, 1:]
+
+    above, below = blended_across(cells[:-1, :]), blended_across(cells[1:, :])
+    return (1 - share1) * above + share1 * below
 
 
 def _monotone(x: Matrix, y: Matrix, inner: Callable[[Matrix, Matrix, Matrix, Matrix], Matrix]) -> Matrix:
@@ -65,7 +69,8 @@ def _monotone(x: Matrix, y: Matrix, inner: Callable[[Matrix, Matrix, Matrix, Mat
     d, h = secants(x, y), ca.repmat(x[1:] - x[:-1], 1, y.size2())
     agree = d[:-1, :] * d[1:, :] > 0
     before, after = (ca.if_else(agree, side, 1) for side in (d[:-1, :], d[1:, :]))
-    return ca.vertcat(d[0, :], agree * inner(before, after, h[:-1, :], h[1:, :]), d[-1, :])
+    interior = agree * inner(before, after, h[:-1, :], h[1:, :])
+    return ca.vertcat(d[0, :], interior, d[-1, :])
 
 
 def fritsch_butland(x: Matrix, y: Matrix) -> Matrix:

@@ -209,7 +209,9 @@ class Residuals:
         places = np.arange(n) + reach * (self.owners + 1)
         for i, j in product(outputs, np.flatnonzero(np.ptp(self.u[:, : len(s.data_inputs)], axis=0)).tolist()):
             seen, (r, u) = ~np.isnan(self.tested[:, i]), np.zeros((2, places[-1] + 1 + reach))
-            r[places[seen]], u[places] = self.series(i) - self.series(i).mean(), self.u[:, j] - self.u[:, j].mean()
+            residuals, signal = self.series(i), self.u[:, j]
+            r[places[seen]] = residuals - residuals.mean()
+            u[places] = signal - signal.mean()
             products = np.correlate(u, r[reach:-reach])[::-1]
             found[s.outputs[i], s.data_inputs[j]] = products / (
                 np.linalg.norm(r) * self.u[:, j].std() * np.sqrt(seen.sum())
