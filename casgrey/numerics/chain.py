@@ -16,6 +16,8 @@ from scipy.linalg import lapack
 from casgrey.numerics.gaussian import decorrelate
 from casgrey.numerics.kernel import Kernel
 
+_MOST_UNROLLED = 12  # states. The products of more take the compiler too long as straight code.
+
 
 class Means(NamedTuple):
     """For n nodes, with a last axis of right-hand sides."""
@@ -40,14 +42,15 @@ class Chain:
         n, ny, nx = C.shape
         self.Phi, self.C = Phi, C
         flat = (np.ascontiguousarray(part).reshape(n, -1) for part in (Phi, Q, C, S))
-        later, filtered, gain, whitening, self.d = _forward(nx, ny)(n, P0.ravel(), *flat)
-        self._predicted = np.concatenate([P0[None], later[:-1].reshape(n - 1, nx, nx)])
+        filtered, gain, whitening, self.d = _forward(nx, ny)(n, P0.ravel(), *flat)[1:]
         self._filtered = filtered.reshape(n, nx, nx)
         self._gain, self._whitening = gain.reshape(n, nx, ny), whitening.reshape(n, ny, ny)
-        self._passed = Phi - Phi @ self._gain @ C
-        # x[k + 1] - passed[k] x[k] as a unit lower band matrix, whose element (r, c) LAPACK keeps at [r - c, c].
-        band, (i, j) = np.zeros((n, nx, 2 * nx)), np.indices((nx, nx))
-        band[:, j, nx + i - j] = -self._passed
+        self._onward_gain = Phi @ self._gain
+        # The predictor is x[k + 1] = passed[k] x[k] + ..., with passed = Phi - onward_gain C. That is a unit lower band
+        # matrix, whose element (r, c) LAPACK keeps at [r - c, c]: each column of -passed lies one place above the last.
+        band = np.zeros((n, 2 * nx * nx))
+        self._minus_passed = flip(band[:, nx:].reshape(n, nx, 2 * nx - 1)[:, :, :nx])
+        np.subtract(self._onward_gain @ C, Phi, out=self._minus_passed)
         self._band = band.reshape(n * nx, 2 * nx).T
 
     def _recur(self, forcing: np.ndarray, direction: str) -> np.ndarray:
@@ -58,47 +61,51 @@ class Chain:
         """For x0 (nx, m), c (n - 1, nx, m) and y (n, ny, m). `tilt` (n, nx, m) adds tilt . x to what is minimised."""
         shift = self._gain @ y if tilt is None else self._gain @ y - self._filtered @ tilt
         predicted = self._recur(np.concatenate([x0[None], self.Phi[:-1] @ shift[:-1] + c]), "N")
-        e = self._whitening @ (y - self.C @ predicted)
+        errors = y - self.C @ predicted
+        e = self._whitening @ errors
         pull = flip(self._whitening) @ (e / self.d[:, :, None])
         if tilt is not None:
             pull += flip(self._gain) @ tilt
         costate = self._recur(flip(self.C) @ pull - (0 if tilt is None else tilt), "T")
-        pull[:-1] -= flip(self._gain[:-1]) @ (flip(self.Phi[:-1]) @ costate[1:])
-        return Means(e, predicted + self._predicted @ costate, costate, pull)
+        from_later = np.zeros(costate.shape)
+        from_later[:-1] = flip(self.Phi[:-1]) @ costate[1:]
+        pull -= flip(self._gain) @ from_later
+        x = predicted + self._gain @ errors + self._filtered @ (from_later if tilt is None else from_later - tilt)
+        return Means(e, x, costate, pull)
 
     @cached_property
     def _precision(self) -> np.ndarray:
         return flip(self._whitening) @ (self._whitening / self.d[:, :, None])
 
     @cached_property
-    def _information(self) -> tuple[np.ndarray, np.ndarray]:
-        """The covariances (n, nx, nx) of costate[k], and of Phi[k]' costate[k + 1]."""
+    def _information(self) -> np.ndarray:
+        """(n + 1, nx, nx): the covariances of the costates, and zero beyond the last."""
         n, _, nx = self.C.shape
-        own = flip(self.C) @ self._precision @ self.C
-        last_first = [matrices.reshape(n, -1)[::-1] for matrices in (self._passed, own)]
-        N = _backward(nx)(n, np.zeros(nx * nx), *last_first)[0]
-        N = np.ascontiguousarray(N[::-1]).reshape(n, nx, nx)
-        return N, flip(self.Phi) @ np.roll(N, -1, axis=0) @ self.Phi
+        last_first = [matrices.reshape(n, -1)[::-1] for matrices in (self._minus_passed, self.C, self._precision)]
+        N = _backward(nx, self.C.shape[1])(n, np.zeros(nx * nx), *last_first)[0]
+        return np.concatenate([N[::-1], np.zeros((1, nx * nx))]).reshape(n + 1, nx, nx)
 
-    def covariances(self) -> np.ndarray:
-        """(n, nx, nx): of the states, given all the readings."""
-        return self._filtered - self._filtered @ self._information[1] @ self._filtered
+    def covariances(self, nodes: np.ndarray) -> np.ndarray:
+        """(nodes, nx, nx): of the states, given all the readings."""
+        filtered = self._filtered[nodes]
+        onward = self.Phi[nodes] @ filtered
+        return filtered - flip(onward) @ self._information[nodes + 1] @ onward
 
     def pull_covariances(self) -> np.ndarray:
         """(n, ny, ny): S^-1 - S^-1 C covariances C' S^-1, without that form's cancellation."""
-        return self._precision + flip(self._gain) @ self._information[1] @ self._gain
+        return self._precision + flip(self._onward_gain) @ self._information[1:] @ self._onward_gain
 
     def derivatives(self) -> tuple[np.ndarray, ...]:
         """The derivatives of sum(log d) / 2 in Phi[:-1], Q[:-1], C, S and P0."""
-        N, ahead = self._information
-        in_Phi = N[1:] @ self.Phi[:-1] @ self._filtered[:-1]
-        in_C = flip(self._gain) - flip(self._gain) @ ahead @ self._filtered
-        return in_Phi, N[1:] / 2, in_C, self.pull_covariances() / 2, N[0] / 2
+        N = self._information
+        in_Phi = N[1:] @ self.Phi @ self._filtered
+        in_C = flip(self._gain) - flip(self._onward_gain) @ in_Phi
+        return in_Phi[:-1], N[1:-1] / 2, in_C, self.pull_covariances() / 2, N[0] / 2
 
 
 def _symbols(*shapes: tuple[int, int]) -> tuple[list[ca.SX], list[ca.SX]]:
     """Columns, and the matrices that they hold row by row. Large products would unroll too far as SX."""
-    kind = ca.SX if shapes[0][0] <= 8 else ca.MX
+    kind = ca.SX if shapes[0][0] <= _MOST_UNROLLED else ca.MX
     columns = [kind.sym("matrix", rows * width) for rows, width in shapes]
     return columns, [ca.reshape(column, shape[::-1]).T for column, shape in zip(columns, shapes, strict=True)]
 
@@ -116,15 +123,17 @@ def _forward(nx: int, ny: int) -> Kernel:
     CP = C @ P
     d, whitening = factorise(CP @ C.T + S)
     gain = (whitening @ CP).T @ ca.diag(1 / d) @ whitening
-    kept = ca.DM.eye(nx) - gain @ C
-    filtered = _symmetric(kept @ P @ kept.T + gain @ S @ gain.T)  # Joseph's form survives a tiny S
+    # Joseph's form survives a tiny S. It is (I - gain C) P (I - gain C)' + gain S gain', in steps of low rank.
+    half = P - gain @ CP
+    filtered = _symmetric(half - (half @ C.T - gain @ S) @ gain.T)
     return _kernel("chain", columns, [_symmetric(Phi @ filtered @ Phi.T + Q), filtered, gain, whitening, d])
 
 
 @cache
-def _backward(nx: int) -> Kernel:
-    columns, (N, passed, own) = _symbols((nx, nx), (nx, nx), (nx, nx))
-    return _kernel("chain_back", columns, [_symmetric(passed.T @ N @ passed + own)])
+def _backward(nx: int, ny: int) -> Kernel:
+    """The sign of `passed` does not matter."""
+    columns, (N, passed, C, precision) = _symbols((nx, nx), (nx, nx), (ny, nx), (ny, ny))
+    return _kernel("chain_back", columns, [_symmetric(passed.T @ N @ passed + C.T @ precision @ C)])
 
 
 def _symmetric(matrix: ca.SX) -> ca.SX:

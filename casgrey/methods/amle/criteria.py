@@ -20,7 +20,8 @@ from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import Solution
 from casgrey.estimation.transcription import interpolate, through_readings
 from casgrey.methods.amle import program
-from casgrey.methods.amle.splines import DEGREE, Path, Splines
+from casgrey.methods.amle.elements import DEGREE
+from casgrey.methods.amle.splines import Path, Splines
 from casgrey.methods.ekf.method import EKF
 from casgrey.numerics.chain import flip
 from casgrey.numerics.gaussian import packing
@@ -68,8 +69,12 @@ class Criterion(Problem):
         self._forget()
 
     def _forget(self) -> None:
-        self._latest: list[LastResult[Path | None]] = [LastResult() for _ in self.experiments]
+        self.release_paths()
         self._begun = [False] * len(self.experiments)
+
+    def release_paths(self) -> None:
+        """Free their memory. They are found again from the anchors."""
+        self._latest: list[LastResult[Path | None]] = [LastResult() for _ in self.experiments]
 
     def share(self, other: "Criterion") -> None:
         """From now on, have the same mesh and the same anchors as `other`."""
@@ -248,7 +253,7 @@ class Criterion(Problem):
         moments = []
         for k, path in enumerate(self.paths(values) or []):
             unknown = self.start_effects(k, path, free)[0]
-            covariances = path.chain.covariances()[path.splines.grid.samples] + unknown @ flip(unknown)
+            covariances = path.chain.covariances(path.splines.grid.samples) + unknown @ flip(unknown)
             moments.append((path.X[path.splines.samples], covariances))
         return moments
 
@@ -269,10 +274,7 @@ def _unresolved_noise(splines: Splines, path: Path) -> np.ndarray:
     A smooth path does not show this error. Such a state remembers only its last few time constants of noise, so the
     elements must be about one time constant long just before a sample, and may grow geometrically away from it.
     """
-    grid = splines.grid
-    _, A, Q = (part[DEGREE - 1 :: DEGREE] for part in splines.drift(path.X[1:], path.p))
-    noisy = Q.diagonal(axis1=1, axis2=2) > 0
-    decay = np.nan_to_num(np.where(noisy, -A.diagonal(axis1=1, axis2=2), 0), posinf=0).max(axis=1, initial=0.0)
+    grid, decay = splines.grid, path.elements.decay
     ends = np.arange(1, grid.n)
     distance = grid.t[grid.samples[np.searchsorted(grid.samples, ends)]] - grid.t[ends]
     # The integral of 1 / (1 / decay + _GRADING distance) over the element.

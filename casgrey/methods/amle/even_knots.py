@@ -19,7 +19,8 @@ from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import Solution
 from casgrey.estimation.transcription import interpolate
 from casgrey.methods.amle.criteria import Inner
-from casgrey.methods.amle.splines import Relation, Splines, sizes
+from casgrey.methods.amle.relation import Relation
+from casgrey.methods.amle.splines import Splines, sizes
 from casgrey.numerics.chain import flip
 from casgrey.numerics.fixed_point import settle
 from casgrey.numerics.memo import LastResult
@@ -76,20 +77,28 @@ class _Curve:
         (h, C, S), (f, A, Q) = splines.outputs(self.x, p), basis.drift(self._between, p)
         self.S = np.where(seen[:, :, None] & seen[:, None], S + np.diag(splines.floor), np.eye(seen.shape[1]))
         self.C, self.errors = np.where(seen[:, :, None], C, 0), np.where(seen, h - y, 0)
-        self._whiten = [np.linalg.inv(np.linalg.cholesky(V)) for V in (self.S, Q / basis.weights.reshape(-1, 1, 1))]
-        self.r = self._weigh(self.errors[:, :, None], (inside.combine(inside.derivatives, beta) - f)[:, :, None])[:, 0]
-        in_readings = self.C[:, :, None] * at.values[:, None, :, None]
-        in_drift = (
-            np.eye(nx)[:, None] * inside.derivatives[:, None, :, None] - A[:, :, None] * inside.values[:, None, :, None]
-        )
-        rows = self._weigh(*(part.reshape(*part.shape[:2], 4 * nx) for part in (in_readings, in_drift)))
-        first = nx * np.append(np.repeat(at.numbers[:, 0], seen.shape[1]), np.repeat(inside.numbers[:, 0], nx))
-        columns = (first[:, None] + np.arange(4 * nx)).ravel()
-        J = sparse.csr_array((rows.ravel(), columns, 4 * nx * np.arange(len(rows) + 1)), (len(rows), beta.size))
+        drift_noise = Q / basis.weights.reshape(-1, 1, 1)
+        self._whiten = [np.linalg.inv(np.linalg.cholesky(V)) for V in (self.S, drift_noise)]
+        defects = inside.combine(inside.derivatives, beta) - f
+        self.r = self._weigh(self.errors[:, :, None], defects[:, :, None])[:, 0]
+        J = self._jacobian(A)
         self._start, self._J = J[:, :nx], J[:, nx:]
         H = self._J.T @ self._J
         band = np.array([np.pad(H.diagonal(-i), (0, i)) for i in range(min(4 * nx, H.shape[0]))])
         self._factor = linalg.cholesky_banded(band, lower=True, check_finite=False)
+
+    def _jacobian(self, A: np.ndarray) -> sparse.csr_array:
+        """Of r in all of beta, for the drift's Jacobians A. A row reaches the coefficients of four B-splines."""
+        at, inside, (ny, nx) = self.basis.samples, self.basis.inside, self.C.shape[1:]
+        # These have the axes (point, equation, B-spline, state).
+        in_readings = self.C[:, :, None] * at.values[:, None, :, None]
+        in_rates = np.eye(nx)[:, None] * inside.derivatives[:, None, :, None]
+        in_drift = A[:, :, None] * inside.values[:, None, :, None]
+        rows = self._weigh(in_readings.reshape(-1, ny, 4 * nx), (in_rates - in_drift).reshape(-1, nx, 4 * nx))
+        first_spline = np.append(np.repeat(at.numbers[:, 0], ny), np.repeat(inside.numbers[:, 0], nx))
+        columns = nx * first_spline[:, None] + np.arange(4 * nx)
+        row_starts = 4 * nx * np.arange(len(rows) + 1)
+        return sparse.csr_array((rows.ravel(), columns.ravel(), row_starts), (len(rows), self.beta.size))
 
     def _weigh(self, readings: np.ndarray, drift: np.ndarray) -> np.ndarray:
         parts = zip(self._whiten, (readings, drift), strict=True)

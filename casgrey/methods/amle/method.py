@@ -238,6 +238,8 @@ class SplineProblem(Marginal):
         found = self.paths(values, anchor=True) is not None
         if self.method.knots:
             return None
+        self.release_paths()
+        self._inner.release_paths()
         other = SplineProblem(self.method, self.setup, values, self.mesh.finer())
         other.trusted = found
         other.anchors[:] = self.anchors

@@ -13,7 +13,7 @@ from casgrey import progress
 from casgrey.estimation.objective import Objective
 from casgrey.estimation.solution import Solution
 from casgrey.estimation.transcription import Cost, Form, Piece, Transcription
-from casgrey.methods.amle.splines import DEGREE
+from casgrey.methods.amle.elements import DEGREE
 
 if TYPE_CHECKING:
     from casgrey.methods.amle.criteria import Criterion
