@@ -3,9 +3,14 @@
 import difflib
 from collections.abc import Iterable
 
+from casgrey.advice import worded
+
 
 class CasgreyError(Exception):
     """Something the user can mend. The message says what and how."""
+
+    def __str__(self) -> str:
+        return worded(super().__str__())
 
 
 class ModelError(CasgreyError):

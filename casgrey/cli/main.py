@@ -12,9 +12,9 @@ from contextlib import contextmanager
 from importlib import import_module
 
 from casgrey import __version__
+from casgrey.advice import on_command_line, worded
 from casgrey.errors import CasgreyError
 from casgrey.importers.petab.loading import is_petab
-from casgrey.report.advice import on_command_line, worded
 
 # Only the chosen command's module is imported, so that --help answers at once.
 COMMANDS = {

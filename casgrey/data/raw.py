@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from casgrey.advice import worded
 from casgrey.data import labels
 from casgrey.errors import DataError, suggestion
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, UserWarning, stacklevel=3)
+    warnings.warn(worded(message), UserWarning, stacklevel=3)
 
 
 def excerpt(cell: object) -> str:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 
 from casgrey import __version__
-from casgrey.report.advice import worded
+from casgrey.advice import worded
 from casgrey.report.dispatch import view_of
 
 if TYPE_CHECKING:

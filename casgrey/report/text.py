@@ -4,8 +4,8 @@ import math
 import textwrap
 from collections.abc import Iterable, Sequence
 
+from casgrey.advice import worded
 from casgrey.errors import listing
-from casgrey.report.advice import worded
 
 WIDTH = 100
 

@@ -41,7 +41,7 @@ def read(path: Place) -> tuple[str, dict[str, Any]]:
         content = as_path(path).read_bytes()
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror}.") from None
-    foreign = f"{path} is no saved result of casgrey. Make one with fit.save, or with --out FILE.json."
+    foreign = f"{path} is no saved result of casgrey. Make one with fit.save (--out FILE.json)."
     if b'"casgrey study"' in content[:40]:
         raise DataError(f"{path} holds a study, not a fit. See it with: casgrey report {path}")
     try:

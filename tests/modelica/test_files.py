@@ -44,7 +44,7 @@ def test_a_package_folder_from_outside_and_inside(tmp_path, run, with_package_fi
 def test_libraries_are_searched_in_order(tmp_path, load, run, monkeypatch):
     for k, folder in enumerate(["first/Lib 1.2.0", "second/Lib"], 1):
         write(tmp_path, {f"{folder}/package.mo": f"package Lib constant Real k = {k}; end Lib;"})
-    with pytest.raises(cg.ModelError, match="--library"):
+    with pytest.raises(cg.ModelError, match="libraries="):
         load("Real y = Lib.k;")
     monkeypatch.setenv("MODELICAPATH", f"{tmp_path / 'nowhere'}{os.pathsep}{tmp_path / 'second'}")
     assert run("Real y = Lib.k;").y.iloc[0] == 2

@@ -14,8 +14,9 @@ import pytest
 import simulated
 
 import casgrey as cg
+from casgrey import advice
 from casgrey.cli.main import main
-from casgrey.report import advice, html, text
+from casgrey.report import html, text
 
 BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
 # A window cannot be as narrow as a phone, but a frame can.

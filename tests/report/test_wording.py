@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import casgrey as cg
-from casgrey.report import advice, equations
+from casgrey import advice
+from casgrey.report import equations
 
 
 def shown(model, **values):
@@ -54,7 +55,6 @@ def test_the_equations_of_a_modelica_model_with_events(tmp_path):
         ("Raise time_limit, or give these as start=.", "Raise --time-limit, or give these as --start."),
         ("Or fit by EKF(huber=3).", "Or fit by --method ekf --huber 3."),
         ("Hold it with fixed=. diffusion=True runs them.", "Hold it with --fix. --diffusion runs them."),
-        ("Use rename={'a': 'b'} (--rename a=b), or time= (--time).", "Use --rename a=b, or --time."),
         ("See fit.validate(), and casgrey.profile too.", "See casgrey validate, and casgrey profile too."),
         ("Write T(min=0, start=1, fixed=true), or remove fixed=false from 'start=1'.", None),
     ],
@@ -63,3 +63,22 @@ def test_advice_has_flags_only_on_the_command_line(python, terminal):
     assert advice.worded(python) == python
     with advice.on_command_line():
         assert advice.worded(python) == (terminal or python)
+
+
+@pytest.mark.parametrize(
+    ("message", "python", "terminal"),
+    [
+        (
+            "Use rename={'a': 'b'} (--rename a=b), or time= (--time).",
+            "Use rename={'a': 'b'}, or time=.",
+            "Use --rename a=b, or --time.",
+        ),
+        ("n (-n) must be whole, not (-3).", "n must be whole, not (-3).", "-n must be whole, not (-3)."),
+        ("It has no 'x' (sheet=, --sheet).", "It has no 'x' (sheet=).", "It has no 'x' (--sheet)."),
+        ("Join files with Data.merge (--merge).", "Join files with Data.merge.", "Join files with --merge."),
+    ],
+)
+def test_an_error_names_the_keyword_or_the_flag_but_not_both(message, python, terminal):
+    assert str(cg.DataError(message)) == python
+    with advice.on_command_line():
+        assert str(cg.DataError(message)) == terminal

@@ -96,7 +96,7 @@ def _why_not(description: Description, name: str, known: list[str]) -> str:
     if other is None:
         return f"The FMU {description.name} has no parameter '{name}'. {suggestion(name, known)}"
     if other.causality == "input":
-        return f"'{name}' is an input, so it comes from the data. Give it a column, or use --constant."
+        return f"'{name}' is an input, so it comes from the data. Give it a column, or use constants= (--constant)."
     if name in description.states:
         return f"'{name}' is a state. Give its initial value to fit or simulate, as '{name}.start'."
     return computed(name)

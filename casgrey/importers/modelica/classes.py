@@ -145,7 +145,7 @@ class Scope:
         known += [item.alias for scope in self.outwards() for item in scope.owner.definition.imports if item.alias]
         hint = suggestion(name, [*known, "time", *self.owner.top.names()])
         if not hint.startswith("Did"):
-            hint = "Declare it, or name the library that holds it (--library or MODELICAPATH)."
+            hint = "Declare it, or name the library that holds it in libraries= (--library) or MODELICAPATH."
         raise reference.place.error(f"'{name}' is not declared. {hint}")
 
     def follow(self, reference: s.Reference) -> Class | Member:

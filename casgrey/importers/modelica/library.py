@@ -86,7 +86,9 @@ class Library:
         package, _, path = unquote(rest).lstrip("/").partition("/")
         head, *inner = package.split(".")
         if (found := self.find(head)) is None:
-            raise ModelError(f"{name} lies in the library {head}, which is not found. Name it with --library.")
+            raise ModelError(
+                f"{name} lies in the library {head}, which is not found. Name it with libraries= (--library)."
+            )
         home = Path(found.definition.place.source.name).resolve()
         folder = home if home.is_dir() else home.parent
         for part in inner:
@@ -97,7 +99,7 @@ class Library:
         if name.partition(".")[0] == "Modelica" and "Modelica" not in self._stored | self._own:
             return (
                 "Only the units, constants, scalar functions and tables of the standard library are built in. "
-                "Give the library's folder with --library, libraries= or MODELICAPATH."
+                "Give the library's folder with libraries= (--library) or MODELICAPATH."
             )
         return ""
 

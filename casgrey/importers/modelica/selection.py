@@ -59,7 +59,7 @@ def _evident(library: Library, path: Path) -> Class:
         if len(choice) == 1:
             return choice[0]
     names = listing((each.name for each in sorted(models, key=lambda each: each.definition.name in used)), most=30)
-    raise ModelError(f"{path} holds several models: {names}. Choose one with --class, or name=.")
+    raise ModelError(f"{path} holds several models: {names}. Choose one with name= (--class).")
 
 
 def _models(classes: list[Class]) -> Iterator[Class]:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from casgrey.report.advice import worded
+from casgrey.advice import worded
 from casgrey.report.blocks import Verdict
 from casgrey.report.drawing import ALERT, MODEL, Z95, Sheet
 from casgrey.report.panels import height_for, panel_each, ranges, value_axis

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 _MOST_SHOWN = 8  # rows and columns of a matrix that is printed
 _MOST_MODES, _MOST_PAIRS = 20, 6
 _MOST_TURNS = 2  # of the phase beyond that of the poles. A dead time would turn it without end.
+_TICK, _MARGIN = 45, 8  # degrees: between the closest ticks of the phase, and beyond the outer ones
+_NEAR_TICK = 0.05  # of a tick: a phase that passes one by so little needs no further one
 
 
 def verdict(result: Linearization) -> Verdict:
@@ -142,10 +144,15 @@ def _phase(result: Linearization, response: pd.Series, ax: "Axes") -> None:
     # The phase is unwrapped only as far as the frequencies lie close enough to follow a dead time.
     response = response[np.diff(response.index, prepend=0) * longest < 1]
     phase = np.degrees(np.unwrap(np.angle(response.to_numpy())))
-    shown = phase >= phase[0] - 360 * _MOST_TURNS - (0 if longest else np.inf)
+    lowest_shown = phase[0] - 360 * _MOST_TURNS if longest else -np.inf
+    shown = phase >= lowest_shown
     ax.plot(response.index[shown], phase[shown], color=MODEL)
-    ax.yaxis.set_major_locator(MultipleLocator(45 * 2 ** math.ceil(math.log2(max(np.ptp(phase[shown]) / 180, 1)))))
-    ax.set_ylim(45 * np.floor(phase[shown].min() / 45 + 0.05) - 8, 45 * np.ceil(phase[shown].max() / 45 - 0.05) + 8)
+    low, high = phase[shown].min(), phase[shown].max()
+    half_turns = max((high - low) / 180, 1)
+    ax.yaxis.set_major_locator(MultipleLocator(_TICK * 2 ** math.ceil(math.log2(half_turns))))
+    bottom = _TICK * np.floor(low / _TICK + _NEAR_TICK)
+    top = _TICK * np.ceil(high / _TICK - _NEAR_TICK)
+    ax.set_ylim(bottom - _MARGIN, top + _MARGIN)
     ax.set_ylabel("phase [°]")
     _frequency_axis(result, ax)
 

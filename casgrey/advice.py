@@ -1,4 +1,7 @@
-"""Advice in the reader's own terms. Messages name Python's keywords, and the command line turns them into flags."""
+"""Advice in the reader's own terms: keywords in Python, and flags on the command line.
+
+A message names the keyword. Where the flag does not follow from it, that comes next in brackets: "fixed= (--fix)".
+"""
 
 import re
 from collections.abc import Iterator
@@ -9,9 +12,9 @@ _ON_COMMAND_LINE = ContextVar("on the command line", default=False)
 
 # The keywords that messages name. A flag is its keyword with hyphens, unless it is in the second table.
 _KEYWORDS = (
-    "at candidates controls date_format decimal degree diffusion elements experiment final_time fixed free guess huber "
-    "initial kind knots max_iterations nested out outputs rate_limits solver_options sort start starts terms time "
-    "time_limit time_step timezone values"
+    "at candidates controls date_format decimal degree diffusion elements encoding experiment final_time fixed free "
+    "guess huber initial kind knots max_iterations nested out outputs rate_limits rename separator sheet skip_lines "
+    "solver_options sort split start starts terms time time_limit time_step time_unit timezone values"
 )
 _OTHER_FLAGS = {"fixed": "--fix", "values": "--set", "rate_limits": "--rate-limit"}
 _CALLS = {
@@ -24,6 +27,7 @@ _CALLS = {
     r"AMLE\(marginal=True\)": "--method amle --marginal",
     r"(?<=Raise )(time_limit|max_iterations)\b(?!=)|(?<=Check )(solver_options)\b(?!=)": r"\1\2=",
     r"(?<=\()\w+=, (?=--)": "",
+    r"(?:[Dd]ata\.(?:merge|split|window)|fit\.save)(?:\([^()]*\))? \((--[^()]+)\)": r"\1",
     r"initial=\{'NAME': VALUE\}": "--initial NAME=VALUE",
 }
 _VALUE = r"""True|-?\d+(?:\.\d+)?(?:e-?\d+)?|'[^']*'|"[^"]*"|"""
@@ -31,6 +35,7 @@ _VALUE = r"""True|-?\d+(?:\.\d+)?(?:e-?\d+)?|'[^']*'|"[^"]*"|"""
 _KEYWORD = rf"(?<!\S)(?<!\w, (?=\w+=\w))({'|'.join(_KEYWORDS.split())})=({_VALUE})(?=[.,;:]?(?:\s|$))"
 # Some messages give both, as in "name it with time= (--time)", or "kind (--kind) must be".
 _BOTH = rf"(?:^\w+|(?<=\s)\w+=({_VALUE}|\[[^]]*\]|{{[^}}]*}})) \((--[a-z0-9-]+|-n)( [^)]+)?\)"
+_FLAG_IN_BRACKETS = r" \((?:--[a-z]|-n\b)(?:[^()]|\([^()]*\))*\)|(?<==), --[a-z-]+(?=\))"
 
 
 @contextmanager
@@ -43,10 +48,10 @@ def on_command_line() -> Iterator[None]:
 
 
 def worded(message: object) -> str:
-    """The message, with flags for its keywords if a command is running."""
+    """The message, with flags for its keywords if a command is running, and otherwise without flags."""
     text = str(message)
     if not _ON_COMMAND_LINE.get():
-        return text
+        return re.sub(_FLAG_IN_BRACKETS, "", text)
     for call, command in _CALLS.items():
         text = re.sub(call, command, text)
     return re.sub(_KEYWORD, _as_flag, re.sub(_BOTH, _flag_alone, text))
