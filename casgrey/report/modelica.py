@@ -1,6 +1,7 @@
 """A fit as a Modelica model: one that extends the original with the fitted values, or else a flat class."""
 
 import re
+import tempfile
 import warnings
 from collections import defaultdict
 from collections.abc import Mapping
@@ -10,10 +11,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from casgrey import files
+from casgrey.dynamics.simulation import simulate
 from casgrey.errors import CasgreyError, ModelError, listing
 from casgrey.estimation.record import record_of
+from casgrey.importers.loading import load_model
 from casgrey.report.views.fit import summary, verdict
-from casgrey.storage.modelica import body
+from casgrey.storage.modelica import body, refusal
+from casgrey.storage.modelica_events import has_events
+from casgrey.storage.notation import Notation
 
 if TYPE_CHECKING:
     from casgrey.estimation.result import Fit
@@ -21,6 +26,7 @@ if TYPE_CHECKING:
 _MARK = "// Fitted by casgrey."
 _IDENTIFIER = r"[A-Za-z_]\w*|'(?:[^'\\]|\\.)*'"
 _PART = re.compile(rf"({_IDENTIFIER})(?:\[([\d,]+)\])?(?:\.|$)")
+_SAME_RUN, _ROUNDING = 1e-3, 1e-7  # of a variable's range and of its size: two simulations of one model differ less
 _NOTES = ("diffusion", "variance", "initialGuess")
 
 Steps = tuple[str, ...]
@@ -47,7 +53,30 @@ def _flat(fit: "Fit", name: str) -> str:
     own = [i for i in table.slots[0] if table.names[i] in fit.values.index]
     values = {table.bases[i]: solution.values[i] for i in own}
     lines = body(fit.model, values, (table.bases[i] for i in own if solution.free[i]))
-    return "\n".join([f"model {name}", *_remarks(fit, []), *lines, f"end {name};", ""])
+    text = "\n".join([f"model {name}", *_remarks(fit, []), *lines, f"end {name};", ""])
+    if has_events(fit.model):
+        _check_events(fit, text)
+    return text
+
+
+def _check_events(fit: "Fit", text: str) -> None:
+    """Modelica's rules for events differ in corners, so the class must repeat the first experiment when read back."""
+    record = record_of(fit)
+    system, table, run = record.setup.system, record.setup.parameters, record.setup.experiments[0]
+    values = {table.bases[i]: record.solution.values[i] for i in table.slots[0] if table.roles[i] == "mean"}
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        (path := Path(folder, "Written.mo")).write_text(text, encoding="utf-8")
+        try:
+            ours, theirs = simulate(fit.model, run.data, values), simulate(load_model(path), run.data)
+        except CasgreyError as error:
+            raise refusal(fit.model, f"Its events cannot be checked there: {error}") from None
+    quoted = Notation(fit.model, "modelica", 0).name
+    for name in dict.fromkeys([*system.states, *system.outputs]):
+        own, other = ours[name].to_numpy(), theirs[name if name in theirs else quoted(name)].to_numpy()
+        allowed = _SAME_RUN * np.ptp(own) + _ROUNDING * np.abs(own).max()
+        if not (np.abs(own - other) <= allowed).all():
+            raise refusal(fit.model, f"By Modelica's rules for events, {name} would take another course.")
 
 
 def _remarks(fit: "Fit", more: list[str]) -> list[str]:

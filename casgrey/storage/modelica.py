@@ -10,6 +10,7 @@ from casgrey.errors import ModelError, listing
 from casgrey.model.declarations import LogNormal, Normal, Output, Parameter, Quantity, Unknown
 from casgrey.model.graph import column, mentioned
 from casgrey.model.model import Model
+from casgrey.storage.modelica_events import events_of
 from casgrey.storage.notation import Notation, number
 
 _LONGEST = 2000  # characters of an expression. A model's shared parts could otherwise multiply without limit.
@@ -21,20 +22,27 @@ def body(model: Model, values: Mapping[str, float], free: Iterable[str]) -> list
     try:
         return _lines(model, values, free)
     except ModelError as error:  # an expression that Modelica cannot state
-        raise _refusal(model, error) from None
+        raise refusal(model, error) from None
 
 
 def _lines(model: Model, values: Mapping[str, float], free: Iterable[str]) -> list[str]:
     helpers: dict[str, str] = {}
     writer = Writer(Notation(model, "modelica", _LONGEST, helpers), values, free)
+    events = events_of(writer.text)
     declarations = [line for name in model._quantities() for line in writer.declaration(name)]
     declarations.sort(key=lambda line: (not line.startswith(("parameter", "final")), not line.startswith("input")))
     initial = [f"0 = {writer.text(residual)};" for residual in model._initial_equations]
     initial += [f"{writer.text.name(x.name)} = {writer.text(x.start)};" for x in writer.started_by_equations()]
     initial += [f"der({writer.text.name(name)}) = 0;" for name, x in model._states.items() if x.steady]
+    initial += [f"pre({writer.text.name(d.name)}) = {writer.text(d.start)};" for d in writer.discretes_with_equations()]
     equations = [writer.derivative(name) for name in model._states]
     equations += [f"0 = {writer.text(residual)};" for residual in model._equations]
     equations += [f"assert(noEvent({writer.text.condition(c)}), {_string(why)});" for c, why in model._requirements]
+    declarations, initial, equations = (
+        declarations + events.declarations,
+        initial + events.initial,
+        equations + events.equations,
+    )
     declarations += [f"Real {name} = {text};" for name, text in helpers.items()]
     lines = [f"  {line}" for line in declarations]
     for heading, section in (("initial equation", initial), ("equation", equations)):
@@ -45,7 +53,6 @@ def _lines(model: Model, values: Mapping[str, float], free: Iterable[str]) -> li
 def check(model: Model) -> None:
     """Refuse what has no flat form here."""
     lacking = {
-        "events": model._resets or model._discretes or model._memories or model._relations or model._marks,
         "at_rest()": model._rests,
         "inputs with a value before the record": model._before or model._after,
         "covariances between outputs": model._covariances,
@@ -54,10 +61,10 @@ def check(model: Model) -> None:
         "groups of experiments": any(p.groups for p in model._parameters.values()),
     }
     if found := [what for what, present in lacking.items() if present]:
-        raise _refusal(model, f"It has {listing(found)}.")
+        raise refusal(model, f"It has {listing(found)}.")
 
 
-def _refusal(model: Model, reason: object) -> ModelError:
+def refusal(model: Model, reason: object) -> ModelError:
     return ModelError(f"{model.name} cannot be written out in Modelica. {reason} Save as .json, which keeps any model.")
 
 
@@ -72,6 +79,10 @@ class Writer:
         """The states whose start depends on more than parameters, which a `start` attribute may not."""
         given = [x for x in self.model._states.values() if not (x.solved or x.steady)]
         return [x for x in given if not mentioned(ca.SX(x.start)).keys() <= self._parameters]
+
+    def discretes_with_equations(self) -> list[Unknown]:
+        """The same for the discrete variables."""
+        return [d for d in self.model._discretes.values() if not mentioned(ca.SX(d.start)).keys() <= self._parameters]
 
     def derivative(self, state: str) -> str:
         return f"der({self.text.name(state)}) = {self.text(self.model._drifts[state])};"
@@ -92,6 +103,9 @@ class Writer:
             attributes |= self._start(model._states[name])
             diffusion = model._diffusions.get(name)
             notes = self._level(name, "diffusion", diffusion, before)
+        elif name in model._discretes:
+            prefix = "discrete "
+            attributes |= self._start(model._discretes[name])
         elif name in model._algebraics:
             attributes["start"] = self.text(model._algebraics[name].start)
         else:
@@ -99,7 +113,7 @@ class Writer:
             constant = mentioned(quantity.expression).keys() <= self._parameters and "'part " not in value
             prefix = "final parameter " * (constant and name not in model._outputs)
         if name in model._outputs:
-            prefix = "output "
+            prefix = "discrete output " if name in model._discretes else "output "
             notes |= self._reading(model._outputs[name], before)
         else:  # it may have been measured all the same
             notes |= self._level(name, "variance", None, before)

@@ -107,10 +107,20 @@ class Notation:
         """As a number. In the text that is `defining` a variable, that variable's own name is not used."""
         place = self._encoder.add(ca.SX(expression))
         if defining is not None and self._names.get(place) == self.name(defining):
-            for operand in self._operands(place):
-                self._text(operand)
-            return self._as_number(self._spelled(place)).text
+            return self.spelled_out(expression)
         return self._as_number(self._text(place)).text
+
+    def spelled_out(self, expression: Any) -> str:
+        """As a number, and without its own name."""
+        place = self._encoder.add(ca.SX(expression))
+        for operand in self._operands(place):
+            self._text(operand)
+        return self._as_number(self._spelled(place)).text
+
+    def call(self, expression: ca.SX, name: str, is_condition: bool = False) -> None:
+        """From now on, write the expression so."""
+        place = self._encoder.add(expression)
+        self._names[place], self._texts[place] = name, _Text(name, is_condition=is_condition)
 
     def condition(self, expression: ca.SX) -> str:
         return self._as_condition(self._text(self._encoder.add(expression))).text
@@ -125,7 +135,7 @@ class Notation:
         while stack:
             place = stack.pop()
             if place in self._names:
-                self._texts[place] = _Text(self._names[place])
+                self._texts.setdefault(place, _Text(self._names[place]))
             elif waiting := [operand for operand in self._operands(place) if operand not in self._texts]:
                 stack += [place, *waiting]
             elif place not in self._texts:

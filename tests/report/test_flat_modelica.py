@@ -62,10 +62,61 @@ def test_implicit_noise_levels_stay_free(tmp_path):
     assert (again.loglik, again.aic) == pytest.approx((fit.loglik, fit.aic), abs=0.01)
 
 
-def test_what_it_cannot_write_is_refused(tmp_path):
+def declared_events():
+    m = cg.Model()
+    k, x, gut = m.parameter("k", 0.6), m.state("x", 1.0), m.state("gut", 0.0)
+    on, count = m.discrete("on", 1), m.discrete("count", 2 * x)
+    m.der(x, 2 * on * m.input("u") + gut - k * x)
+    m.der(gut, -gut)
+    m.when(x > 2.1, {on: 0, count: count + on})
+    m.when(x < 1.2, {on: 1})
+    m.when(m.every(3.3, start=k), {gut: gut + 0.1 * count})
+    m.when(m.time >= 0, {gut: gut + 1})
+    m.output("y", x, variance=1e-3)
+    return m
+
+
+HYBRID = """
+model Hybrid
+  parameter Real k = 0.6;
+  input Real u;
+  Real x(start=1), z(start=0);
+  Boolean on(start=true, fixed=true);
+  discrete Real held(start=0, fixed=true);
+  output Real y = x + z;
+equation
+  der(x) = (if on then 2*u else 0) - k*x;
+  der(z) = held - z + (if x > 1.5 then 0.1 else 0);
+  when x > 2.1 then on = false; elsewhen x < 1.2 then on = true; end when;
+  when sample(0, 1.7) then held = 0.5*pre(held) + x; end when;
+  when not on then reinit(z, 0.5*pre(z)); end when;
+end Hybrid;
+"""
+
+
+@pytest.mark.parametrize("language", ["python", "modelica"])
+def test_events_keep_their_course(language, tmp_path):
+    (tmp_path / "Hybrid.mo").write_text(HYBRID)
+    m = declared_events() if language == "python" else cg.load_model(tmp_path / "Hybrid.mo")
+    before, after = (cg.simulate(one, simulated.steps(30)) for one in (m, read_back(m, tmp_path)))
+    assert before.on.diff().abs().sum() >= 3
+    np.testing.assert_allclose(after[before.columns], before, rtol=1e-5, atol=1e-6)
+
+
+def test_a_fit_with_events_is_written_unless_modelica_would_run_it_otherwise(tmp_path, monkeypatch):
     m = simulated.lag()
-    m.when(m.time > 5, {m["x"]: 0})
+    m.when(m.time > 5.2, {m["x"]: 0})
     fit = cg.fit(m, simulated.measured(m, simulated.steps(20)), free=["S"])
-    with pytest.raises(cg.ModelError, match=r"It has events\. Save as \.json"):
-        fit.save(tmp_path / "Events.mo")
-    assert not list(tmp_path.iterdir())
+    fit.save(tmp_path / "Events.mo")
+    assert cg.loglik(cg.load_model(tmp_path / "Events.mo"), fit.data, fit.method) == pytest.approx(fit.loglik, abs=1e-3)
+    monkeypatch.setattr("casgrey.storage.modelica_events.Events._when", lambda *_: None)
+    with pytest.raises(cg.ModelError, match=r"x would take another course\. Save as \.json"):
+        fit.save(tmp_path / "Other.mo")
+    assert not (tmp_path / "Other.mo").exists()
+
+
+def test_what_it_cannot_write_is_refused():
+    m = simulated.lag()
+    m.variable("e", ca.erf(m["x"]))
+    with pytest.raises(cg.ModelError, match=r"no function erf\. Save as \.json"):
+        modelica.body(m, {}, [])
