@@ -57,10 +57,17 @@ class Chain:
         flat = forcing.reshape(-1, forcing.shape[2])
         return lapack.dtbtrs(self._band, flat, uplo="L", trans=direction, diag="U")[0].reshape(forcing.shape)
 
+    def _predicted(self, x0: np.ndarray, c: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        return self._recur(np.concatenate([x0[None], self.Phi[:-1] @ shift[:-1] + c]), "N")
+
+    def innovations(self, x0: np.ndarray, c: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The `e` of `solve` alone, for less than half the work."""
+        return self._whitening @ (y - self.C @ self._predicted(x0, c, self._gain @ y))
+
     def solve(self, x0: np.ndarray, c: np.ndarray, y: np.ndarray, tilt: np.ndarray | None = None) -> Means:
         """For x0 (nx, m), c (n - 1, nx, m) and y (n, ny, m). `tilt` (n, nx, m) adds tilt . x to what is minimised."""
         shift = self._gain @ y if tilt is None else self._gain @ y - self._filtered @ tilt
-        predicted = self._recur(np.concatenate([x0[None], self.Phi[:-1] @ shift[:-1] + c]), "N")
+        predicted = self._predicted(x0, c, shift)
         errors = y - self.C @ predicted
         e = self._whitening @ errors
         pull = flip(self._whitening) @ (e / self.d[:, :, None])

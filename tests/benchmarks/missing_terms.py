@@ -2,8 +2,9 @@
 
     python tests/benchmarks/missing_terms.py odeformer/odebench/strogatz_extended.json results.jsonl
 
-The cases are "all" (every state is measured), "hidden" (the last is not) and "right" (no term is removed). Each result
-is added to the second file as it finishes, and running again resumes. The peer needs: pip install pysindy sympy
+The cases are "all" (every state is measured), "hidden" (the last is not), "first" (the first is not, in the systems of
+three or four states that are not chaotic) and "right" (no term is removed). Each result is added to the second file as
+it finishes, and running again resumes. The peer needs: pip install pysindy sympy
 """
 
 import argparse
@@ -23,6 +24,9 @@ import casgrey as cg
 # A suggestion is the term's equal if its model comes this near to the noise-free readings, as a chi-square over all of
 # them. The best test between the two would then be right in under 70 % of experiments.
 EQUAL = 1.0
+# A miss is a tie if the true model does not fit the noisy readings better than what was suggested, or than no change at
+# all where nothing was, by so much in -2 log L. That is the 5 % point of one test, with no allowance for a search.
+TIE = 3.84
 
 
 def cpu():
@@ -51,8 +55,16 @@ def is_same(system, removed, row):
     return term == system.equations[removed[0]][removed[1]][1]
 
 
+def is_possible(system, case, seed):
+    if case != "right" and system.removable(seed) is None:
+        return False
+    if case == "first":
+        return len(system.states) > 2 and system.number not in odebench.ERRATIC
+    return case != "hidden" or len(system.states) > 1
+
+
 def by_casgrey(system, case, seed, method):
-    measured = range(len(system.states) - (case == "hidden"))
+    measured = range(case == "first", len(system.states) - (case == "hidden"))
     removed = None if case == "right" else system.removable(seed)
     fit, began = system.fit(seed, measured, removed, method), cpu()
     found = cg.suggest(fit, drift=False)
@@ -75,6 +87,9 @@ def by_casgrey(system, case, seed, method):
             "equal": gap < EQUAL,
             "listed": gap < EQUAL or (listed and row["suggests"]),
         }
+        if not row["equal"]:
+            lead = 2 * (system.fit(seed, measured, None, method).loglik - (found.fit or fit).loglik)
+            row |= {"shortfall": gap, "lead of the truth": lead, "tie": lead < TIE}
     return row
 
 
@@ -122,11 +137,10 @@ def _selected(ps, library, target, count, threshold, alpha):
 
 def summary(results):
     table = pd.DataFrame(results)
-    table["systems"] = np.where(table.system % 2, "odd (tuned on)", "even (kept aside)")
-    counted = ["suggests", "same", "equal", "listed", "sindy", "sindy_told", "failed"]
+    counted = ["suggests", "same", "equal", "listed", "tie", "sindy", "sindy_told", "failed"]
     counted = [name for name in counted if name in table]
     table[counted] = table[counted].astype(float)
-    groups = table.groupby(["case", "method", "systems"])
+    groups = table.groupby(["case", "method", "seed"])
     figures = {
         "calls": groups.size(),
         "most fits": groups.fits.max(),
@@ -139,8 +153,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("systems", help="ODEBench's strogatz_extended.json")
     parser.add_argument("out", type=Path)
-    parser.add_argument("--cases", nargs="*", default=["all", "hidden", "right"])
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0], help="of the noise, and of the term to remove")
+    parser.add_argument("--cases", nargs="*", default=["all", "hidden", "first", "right"])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[1], help="of the noise and the term. 0 was tuned on")
     parser.add_argument("--only", nargs="+", type=int, help="the numbers of the systems to run")
     parser.add_argument("--method", default="", help="by default ML, and the EKF for the chaotic systems")
     args = parser.parse_args()
@@ -148,10 +162,7 @@ def main():
     systems = [one for one in odebench.systems(args.systems) if not args.only or one.number in args.only]
     for case, seed, system in itertools.product(args.cases, args.seeds, systems):
         key = {"case": case, "seed": seed, "system": system.number, "method": args.method or "default"}
-        impossible = case != "right" and (
-            system.removable(seed) is None or (case == "hidden" and len(system.states) < 2)
-        )
-        if impossible or any(key.items() <= result.items() for result in results):
+        if not is_possible(system, case, seed) or any(key.items() <= result.items() for result in results):
             continue
         try:
             result = by_casgrey(system, case, seed, args.method)

@@ -31,9 +31,13 @@ class System:
     starts: list
 
     def removable(self, seed):
-        """One term at random, of an equation that has another. None if every equation has a single term."""
+        """One term at random, of an equation that has another. None if every equation has a single term.
+
+        Each seed takes the term after that of the seed before.
+        """
         places = [(i, k) for i, terms in enumerate(self.equations) if len(terms) > 1 for k in range(len(terms))]
-        return places[np.random.default_rng([seed, self.number]).integers(len(places))] if places else None
+        first = np.random.default_rng([0, self.number]).integers(max(len(places), 1))
+        return places[(first + seed) % len(places)] if places else None
 
     def rates(self):
         return sp.lambdify([self.states], [sum(c * g for c, g in terms) for terms in self.equations])

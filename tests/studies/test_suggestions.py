@@ -12,9 +12,15 @@ from scipy import stats
 
 import casgrey as cg
 from casgrey.cli.main import main
-from casgrey.studies.suggestions.changes import Change, applied
+from casgrey.importers.modelica.parsing import parse
+from casgrey.importers.modelica.source import Source
+from casgrey.studies.suggestions import pasting, screening
+from casgrey.studies.suggestions.catalogue import Catalogue
+from casgrey.studies.suggestions.changes import Change, Hidden, New, applied
+from casgrey.studies.suggestions.linearised import Linearised
 from casgrey.studies.suggestions.points import Point
 from casgrey.studies.suggestions.refits import Refits, Task
+from casgrey.studies.suggestions.survey import Survey
 from casgrey.studies.suggestions.terms import Reader
 
 plt.switch_backend("agg")
@@ -118,6 +124,58 @@ def test_each_kind(kind, truth, method, term, estimate, tmp_path):
         values = {"x_store.start": found.fit.params["x_store.start"]} if kind == "store" else {}
         again = cg.loglik(cg.load_model(tmp_path / "Better.mo"), found.fit.data, "ml", values)
         assert again == pytest.approx(found.fit.loglik, abs=0.02)
+
+
+def pair(extra=lambda x, z: 0, measured="xz"):
+    m = cg.Model("pair")
+    x, z = m.state("x", 1.0, fixed=True), m.state("z", 0.5, fixed=True)
+    m.der(x, m.input("u") - m.parameter("k", 0.5) * x)
+    m.der(z, -m.parameter("d", 0.7) * z + extra(x, z))
+    for name in measured:
+        m.output(f"y{name}", m[name], variance=m.parameter(f"S{name}", 1e-5, min=0))
+    return m
+
+
+def test_a_hill_term_is_found_with_its_threshold_and_exponent():
+    fit = fit_to(pair(lambda x, z: 2 / (1 + (x / 1.8) ** 5)), model=pair())
+    found = cg.suggest(fit, kinds="term", drift=False)
+    assert (found.table.equation[0], found.table.term[0]) == ("z", "1/(1 + (x/K_x)**n_x)") and found.fits <= 13
+    assert list(found.fit.params[["c1", "K_x", "n_x"]]) == pytest.approx([2, 1.8, 5], rel=0.03)
+
+
+@pytest.mark.parametrize("method", ["ml", "ekf"])
+def test_rough_scores_agree_with_exact_ones(method):
+    point = Point.of(fit_to(pair(lambda x, z: 0.5 * x), method, pair(lambda x, z: 1.0), simulated.steps(60, 0.1)))
+    survey = Survey.of(point)
+    changes = Catalogue(point, survey).own({"z": ["x", "x*u", "sin(z)"], "x": ["z^2"]}, False)
+    candidates = screening.distinct(point, survey, changes)
+    rough, exact = screening.rough_scores(Linearised(point), candidates), screening.scores(point, candidates)
+    assert len(exact) == 4 and min(abs(a.direction @ b.direction) for a, b in zip(rough, exact, strict=True)) > 0.95
+    assert rough[0].weight == pytest.approx(exact[0].weight, rel=0.1)
+
+
+def test_a_law_of_the_model_is_tried_with_other_states_and_angles_get_their_products():
+    point = Point.of(fit_to(pair(), model=pair(lambda x, z: ca.sin(x) / (3 + x**2)), free=["d"]))
+    terms = {change.term for change in Catalogue(point, Survey.of(point)).changes(["term"])}
+    assert {"sin(z)/(3 + z**2)", "z*cos(x)", "sin(x)**2"} <= terms and "x*cos(z)" not in terms
+
+
+def test_the_modelica_lines_declare_no_element_of_an_array(tmp_path):
+    (tmp_path / "Two.mo").write_text(
+        "model Two parameter Real k[2] = {1, 2}; Real v[2](each start=1, each fixed=true); equation "
+        "der(v) = -k .* v; end Two;"
+    )
+    model = cg.load_model(tmp_path / "Two.mo")
+    for name in ("v[1].start", "k[2]"):
+        freed = pasting.lines(model, Change("fixed", "v[1]", name, "", 1, releases=name), {name: 3}, "modelica")
+        assert freed == f"// Name {name} among the fit's free parameters. Its estimate is 3."
+    hidden = Hidden("v_1_lag", "v[1]", "tau", "1")
+    lag = Change("lag", "v[1]", "", "", 1, None, (New("tau", 1),), reads=("v[1]", "v_1_lag"), hidden=hidden)
+    lines = pasting.lines(model, lag, {"tau": 2}, "modelica").splitlines()
+    declared = [line for line in lines if "Real " in line]
+    (tmp_path / "Pasted.mo").write_text("\n".join(["model Pasted", *declared, "end Pasted;"]))
+    assert len(declared) == 3 and parse(Source("Pasted", (tmp_path / "Pasted.mo").read_text()))
+    assert "der('v[1]_true') = -k[1]*'v[1]_true';" in lines
 
 
 def test_a_state_that_is_measured_by_its_own_name_leaves_it_to_the_reading():

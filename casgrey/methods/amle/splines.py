@@ -120,11 +120,10 @@ class Path:
     def _solve(self, x0: np.ndarray, f: np.ndarray, y: np.ndarray, tilt: np.ndarray | None = None) -> Step:
         """For offsets in the initial state, the drift and the readings. `tilt` adds tilt . X to J."""
         elements, samples, (nx, m) = self.elements, self.splines.grid.samples, x0.shape
-        f, own, at_nodes = f.reshape(-1, DEGREE * nx, m), 0.0, None
+        f, on_residuals, at_nodes = f.reshape(-1, DEGREE * nx, m), np.zeros(1), None
         if tilt is not None:
             on_starts, on_residuals = elements.points_adjoint(tilt[1:].reshape(f.shape))
-            own = -on_residuals
-            f = f + elements.disturbance(own)
+            f = f - elements.disturbance(on_residuals)
             at_nodes = np.concatenate([on_starts, np.zeros((1, nx, m))])
             at_nodes[0] += tilt[0]
         y = self._at_nodes(np.where(self.splines.seen[:, :, None], y, 0))
@@ -132,7 +131,7 @@ class Path:
         push = elements.ends_adjoint(means.costate[1:])
         inside = elements.points(means.x[:-1], f + elements.disturbance(push))
         X = np.concatenate([means.x[:1], inside.reshape(-1, nx, m)])
-        push = (push + own).reshape(-1, nx, m)
+        push = (push - on_residuals).reshape(-1, nx, m)
         return Step(X, means.e[samples], push, means.pull[samples], means.costate[0])
 
     def objective(self) -> float:
@@ -150,8 +149,8 @@ class Path:
         chain, samples = self._chain(self.S * np.sqrt(np.outer(factors, factors))), self.splines.grid.samples
         x0, f, y = self._sides
         y = self._at_nodes(np.where(self.splines.seen[:, :, None], y, 0))
-        means = chain.solve(x0, self.elements.ends(f.reshape(-1, DEGREE * len(x0), 1)), y)
-        return means.e[samples, :, 0], chain.d[samples]
+        e = chain.innovations(x0, self.elements.ends(f.reshape(-1, DEGREE * len(x0), 1)), y)
+        return e[samples, :, 0], chain.d[samples]
 
     def gradient(self, volume: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The derivatives of the least J in p, x0 and P0; with `volume`, of J + sum(log d) / 2."""

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import permutations
+from itertools import islice, permutations, product
 from typing import Any
 
 import casadi as ca
@@ -12,7 +12,7 @@ import numpy as np
 
 from casgrey.errors import ModelError, suggestion
 from casgrey.estimation.method import ProcessNoise
-from casgrey.model.graph import column, depends, is_affine, mentioned
+from casgrey.model.graph import column, depends, is_affine, mentioned, nodes
 from casgrey.storage.notation import Notation, in_terms, number
 from casgrey.studies.suggestions import laws, terms
 from casgrey.studies.suggestions.changes import OWN, TRUE, Change, Hidden, New
@@ -22,15 +22,32 @@ from casgrey.studies.suggestions.survey import Signal, Survey
 
 KINDS = ("term", "exchange", "parameter", "fixed", "sensor", "delay", "lag", "store")
 _MOST_IN_PRODUCTS = 7  # signals in one equation's nonlinear terms. More would give thousands.
+_OWN_IN_PRODUCTS = 4  # of those, the places for signals that the equation has already
 _MOST_STORES = 8  # states that are tried with one. Each takes a model of its own.
 _LONGEST_TERM = 60  # characters of a part of the model that is tried in another equation
+_MOST_ANALOGIES = 30  # of the model's own laws with other states in them, in one equation
+_POLYNOMIAL = {
+    ca.OP_ADD,
+    ca.OP_SUB,
+    ca.OP_MUL,
+    ca.OP_NEG,
+    ca.OP_SQ,
+    ca.OP_TWICE,
+    ca.OP_INPUT,
+    ca.OP_OUTPUT,
+    ca.OP_CONST,
+}
 _FASTEST = 2.0  # an overflow's rate times the sample interval
 _LAGS = 4  # time constants tried, from a sample interval up
 
 
 class Catalogue:
-    def __init__(self, point: Point, survey: Survey) -> None:
-        """New quantities get names that neither the model nor the data has."""
+    def __init__(self, point: Point, survey: Survey, relevance: Mapping[tuple[str, str], float] | None = None) -> None:
+        """New quantities get names that neither the model nor the data has.
+
+        `relevance` says for an equation and a signal how much the `soundings` of that signal would gain there.
+        """
+        self._relevance = relevance or {}
         self.point, self.survey, self.system, self.model = point, survey, point.setup.system, point.model
         headings = (heading for run in point.setup.experiments for heading in run.data.frame)
         self._taken = {name.casefold() for name in (*self.system.quantities, *survey.signals, *headings)}
@@ -40,6 +57,7 @@ class Catalogue:
         self._parameters = mentioned(column([p.expression for p in self.model._parameters.values()])).keys()
         # A state that never moves is a parameter that the initial equations determine.
         self._states = [x for x in self.system.states if x in survey.signals and not self._is_parameter(x)]
+        self._symbols = {name: one.expression for name, one in self.model._quantities().items()}
         self._in = {x: mentioned(self.system.f[i]).keys() for i, x in enumerate(self.system.states)}
         self._in |= {
             y: mentioned(self.system.h[i]).keys() for i, y in enumerate(self.system.outputs) if y not in self._in
@@ -72,14 +90,29 @@ class Catalogue:
         return self.model._drifts[state].is_zero() and self.model._diffusions.get(state, ca.SX(1)).is_zero()
 
     def _near(self, equation: str) -> list[Signal]:
-        """The signals likeliest to matter in an equation: all of a few, or else its own and the outside ones."""
+        """The signals likeliest to matter in an equation: all of a few, or else its own and the most relevant."""
 
         def rank(signal: Signal) -> int:
-            inside = signal.role != "column" and self.model[signal.name].element_hash() in self._in[equation]
+            inside = signal.role != "column" and self._symbols[signal.name].element_hash() in self._in[equation]
             return 0 if signal.name == equation else 1 if inside else 2 if signal.role != "state" else 3
 
-        chosen = sorted(self._signals, key=rank)[:_MOST_IN_PRODUCTS]
+        ranked = sorted(self._signals, key=rank)
+        chosen, others = ranked[:_OWN_IN_PRODUCTS], ranked[_OWN_IN_PRODUCTS:]
+        if self._relevance:
+            chosen = [signal for signal in chosen if rank(signal) <= 1]
+            others = [signal for signal in ranked if signal not in chosen]
+            others.sort(key=lambda signal: -self._relevance.get((equation, signal.name), 0.0))
+        chosen = [*chosen, *others][:_MOST_IN_PRODUCTS]
         return [signal for signal in self._signals if signal in chosen]
+
+    def soundings(self) -> dict[Change, tuple[str, str]]:
+        """Where signals are too many to try every law of each: simple terms, with their equation and their signal."""
+        found = {}
+        for state, signal in product(self._states, self._signals) if len(self._signals) > _MOST_IN_PRODUCTS else ():
+            deviation = f"({signal.text} - {number(float(signal.values.mean()), 6)})"
+            for text in (signal.text, deviation, f"{deviation}**2"):
+                found[self.adding("term", state, Term(text, 2, (signal,)))] = state, signal.name
+        return found
 
     # Terms in one equation
 
@@ -102,27 +135,44 @@ class Catalogue:
         return f"{self.c}*{terms.as_factor(text)}"
 
     def _terms(self) -> Iterator[Change]:
-        borrowed = list(self._parts())
+        flows = self._flows()
+        borrowed = list(self._parts(flows))
+        analogies = list(islice(self._analogies(flows), _MOST_ANALOGIES))
         for state in self._states:
             near, own = self._near(state), self.survey.signals[state]
             found = [Term("1", 1), *(Term(signal.text, 2, (signal,)) for signal in self._signals), *laws.products(near)]
             found += [term for signal in near for term in laws.functions(signal, signal is own, self.fresh)]
-            found += [*laws.pairs(near, own, self.fresh), *borrowed, *self._trends()]
+            found += [*laws.pairs(near, own, self.fresh), *laws.rotations(near), *borrowed, *analogies, *self._trends()]
             yield from (self.adding("term", state, term) for term in found)
 
     def _trends(self) -> Iterator[Term]:
         yield Term(self.survey.signals["time"].centred.strip("()"), 4.5)
 
-    def _parts(self) -> Iterator[Term]:
-        """The model's own flows and nonlinear variables, which another equation may lack."""
+    def _flows(self) -> list[ca.SX]:
+        """The model's own nonlinear flows and variables."""
         named = [self.model._variables[one.name].expression for one in self._variables()]
         flows = [part for state in self._states for part in self._summands(self.model._drifts[state])]
         signals = column([self.system.x, self.system.u])
-        for part in [*named, *flows]:
-            with suppress(ModelError):  # it is too long, or has no text
-                if not is_affine(self.system.reduce(part), signals):
-                    yield Term(self._text(part), 3.9)
+        return [part for part in [*named, *flows] if not is_affine(self.system.reduce(part), signals)]
+
+    def _parts(self, flows: list[ca.SX]) -> Iterator[Term]:
+        """What one equation has, another may lack."""
+        yield from self._as_terms(flows, 3.5)
         yield from (Term(in_terms(name), 2.5) for name in [*self.model._algebraics, *self.model._discretes])
+
+    def _analogies(self, flows: list[ca.SX]) -> Iterator[Term]:
+        """The model's laws with other states in them, as the parts of a network share their laws."""
+        states = [self.model[name] for name in self._states]
+        for flow in (flow for flow in flows if nodes(flow, set(range(1000)) - _POLYNOMIAL)):
+            inside = [x for x in states if depends(flow, x)]
+            if 1 <= len(inside) <= 2:
+                choices = permutations(states, len(inside))
+                yield from self._as_terms((ca.substitute(flow, column(inside), column(new)) for new in choices), 4.1)
+
+    def _as_terms(self, parts: Iterable[ca.SX], size: float) -> Iterator[Term]:
+        for part in parts:
+            with suppress(ModelError):  # it is too long, or has no text
+                yield Term(self._text(part), size)
 
     def _variables(self) -> list[Signal]:
         return [one for one in self.survey.having("variable") if one.name in self.model._variables]
@@ -157,13 +207,22 @@ class Catalogue:
             if a in self._near(b.name) and a.varies:
                 flows += [*laws.root(a), *laws.excesses(a, self.fresh)]
             for flow in flows:
-                scaled = self._times(flow.text)
-                adds = (a.name, f"-{scaled}{self._per_capacity(a)}"), (b.name, scaled + self._per_capacity(b))
-                words = f"{scaled} flows from {a.name} to {b.name}"
-                most = None if self._per_capacity(a) else self._fastest(a.name, flow)
-                yield Change(
-                    "exchange", a.name, flow.text, words, flow.size + 0.1, self.c, flow.shapes, adds, most=most
-                )
+                yield self._exchange(a, b, flow)
+
+    def _exchange(self, source: Signal, sink: Signal, flow: Term) -> Change:
+        scaled = self._times(flow.text)
+        leaving, entering = f"-{scaled}{self._per_capacity(source)}", scaled + self._per_capacity(sink)
+        return Change(
+            "exchange",
+            source.name,
+            flow.text,
+            words=f"{scaled} flows from {source.name} to {sink.name}",
+            size=flow.size + 0.1,
+            coefficient=self.c,
+            shapes=flow.shapes,
+            adds=((source.name, leaving), (sink.name, entering)),
+            most=None if self._per_capacity(source) else self._fastest(source.name, flow),
+        )
 
     def _per_capacity(self, state: Signal) -> str:
         """The text /C where the derivative is a balance over a constant C, so that C times the state is conserved."""
@@ -191,17 +250,19 @@ class Catalogue:
 
     def _dependences(self) -> Iterator[Change]:
         for name in self.parameters_in_use():
-            p, c, equation = in_terms(name), self.c, str(self.equation_with(name))
+            equation = str(self.equation_with(name))
             for signal in [*self._near(equation), self.survey.signals["time"]]:
-                v, extra = signal.centred, 1.5 * (signal.name == "time")
-                forms = [(f"{p} + {c}*{v}", 4.0)]
-                if not signal.is_switch and signal.name != "time":
-                    forms += [(f"{p} + {c}*{v}**2", 5), (f"{p}/(1 + {c}*{v})", 5.2), (f"{p}*exp({c}*{v})", 5.3)]
-                    forms += [(f"{p}*{signal.text}**{c}", 5.4)] * signal.is_positive
-                for text, size in forms:
-                    words, columns = f"{name} becomes {text}", _columns(Term(text, size, (signal,)))
+                for law in laws.dependences(in_terms(name), self.c, signal):
+                    words, replaces = f"{name} becomes {law.text}", (name, law.text)
                     yield Change(
-                        "parameter", equation, text, words, size + extra, c, replaces=(name, text), columns=columns
+                        "parameter",
+                        equation,
+                        law.text,
+                        words,
+                        law.size,
+                        self.c,
+                        replaces=replaces,
+                        columns=_columns(law),
                     )
 
     def _releases(self) -> Iterator[Change]:

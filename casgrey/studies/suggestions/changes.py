@@ -20,11 +20,15 @@ _SAME_DEPTH = 12  # to which an initial equation is compared with a derivative
 
 
 class New(NamedTuple):
-    """A new parameter. One that is `positive` has the lower bound 0."""
+    """A new parameter. One that is `positive` has the lower bound 0.
+
+    A threshold has a `span`, over which moving it matters much. Any other matters in proportion to its value.
+    """
 
     name: str
     value: float
     positive: bool = False
+    span: float = 0.0
 
 
 class Hidden(NamedTuple):
@@ -92,6 +96,11 @@ class Change:
         """Whether it is a coefficient times something that has no parameter of its own."""
         added = self.replaces is None or self.replaces[1].startswith(f"{in_terms(self.replaces[0])} + ")
         return self.coefficient is not None and not self.shapes and added
+
+    @property
+    def can_be_undone(self) -> bool:
+        """Whether the model is as before with its coefficient at zero, and has no further state."""
+        return self.coefficient is not None and self.hidden is None
 
     @property
     def is_structural(self) -> bool:
@@ -167,7 +176,7 @@ def probed(model: Model, changes: Sequence[Change]) -> tuple[Model, list[str]]:
             gains[state] = gains.get(state, 0) + read(text, local)
         for pair, edits in ((change.replaces, replaced), (change.reads, readings)):
             if pair is not None:
-                old = model[pair[0]]
+                old = read(in_terms(pair[0]))
                 difference = read(pair[1], local) - old
                 edits[pair[0]] = edits.get(pair[0], old) + (difference if change.coefficient else weight * difference)
     _edit(model, gains, replaced, readings)

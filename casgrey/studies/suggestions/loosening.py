@@ -19,6 +19,7 @@ from casgrey.studies.suggestions.points import Point, descended
 _STRAYING = 0.25  # autocorrelation of the errors at lag one, from which the filter sees more than the fit does
 _BEYOND_CHANCE = 2.5  # standard errors of that autocorrelation, or else a value that few readings seldom pass:
 _PLAIN = 0.5
+_OTHER_NOISES = (1e-4, 0.03, 30.0)  # times the guessed diffusions, for a filter that diverges with those
 
 
 @np.errstate(all="ignore")
@@ -68,6 +69,15 @@ def loosened(point: Point) -> Point | None:
                 typical = np.where(noise, guess, np.maximum(solution.typical, np.abs(np.nan_to_num(guess))))
                 starts.append(replace(loose, solution=Solution(guess, solution.free, typical)))
         found = descended(*starts)
+        if not np.isfinite(found.solution.objective):
+            found = descended(*(_with_diffusion_times(start, factor) for start in starts for factor in _OTHER_NOISES))
     except CasgreyError:
         return None
     return found if np.isfinite(found.solution.objective) else None
+
+
+def _with_diffusion_times(point: Point, factor: float) -> Point:
+    table, solution = point.setup.parameters, point.solution
+    return point.at(
+        {name: factor * point.values[name] for name in table.named(solution.free & (table.kinds == "diffusion"))}
+    )

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import casadi as ca
@@ -11,7 +11,7 @@ from casgrey.errors import ModelError
 from casgrey.model.declarations import Quantity
 from casgrey.model.model import Model
 from casgrey.storage import modelica
-from casgrey.storage.notation import Notation, number
+from casgrey.storage.notation import Notation, is_dotted, number
 from casgrey.studies.suggestions.changes import TRUE, Change, applied
 from casgrey.studies.suggestions.terms import Reader
 
@@ -23,11 +23,14 @@ def lines(model: Model, change: Change, values: Mapping[str, float], language: s
     """In "python" or "modelica". `values` has the estimates of the change's parameters."""
     changed = applied(model, change)
     kind = _Python if language == "python" else _Modelica
-    before, after = kind(model, values, []), kind(changed, values, change.names)
     new = [name for name in changed._quantities() if name not in model._quantities()]
+    before, after = kind(model, values, []), kind(changed, values, change.names, new)
     new.sort(key=lambda name: (name not in changed._inputs, name not in changed._parameters))
     if (freed := change.releases) is not None:  # a parameter, one experiment's copy of it, or a state's start
         new = [next(name for name in (freed, freed.rpartition("[")[0], change.equation) if name in model._quantities())]
+        if language == "modelica" and is_dotted(new[0]) and not new[0].isidentifier():
+            # An element of an array, or a component's variable, has no declaration of its own.
+            return f"// Name {freed} among the fit's free parameters. Its estimate is {number(values[freed], _DIGITS)}."
         keys = [new[0], f"{new[0]}.start"]
         before = after = kind(model, dict.fromkeys(keys, values[freed]), keys)
     found = [after.declaration(name) for name in new]
@@ -51,12 +54,24 @@ def _is_renamed(name: str, model: Model) -> bool:
     return name.endswith(TRUE) and name.removesuffix(TRUE) in model._quantities()
 
 
+class _InOwnFile(Notation):
+    """The user's names may reach into arrays and components. A `new` one is declared whole, in quotes if need be."""
+
+    def __init__(self, model: Model, language: str, new: Collection[str]) -> None:
+        self._new = new
+        super().__init__(model, language, _LONGEST)
+
+    def name(self, name: str) -> str:
+        reaches_in = self.is_modelica and is_dotted(name) and not name.isidentifier()
+        return f"'{name}'" if reaches_in and name in self._new else super().name(name)
+
+
 class _Language:
     notation, comment = "", ""
 
-    def __init__(self, model: Model, values: Mapping[str, float], free: list[str]) -> None:
+    def __init__(self, model: Model, values: Mapping[str, float], free: list[str], new: Collection[str] = ()) -> None:
         self.model, self.values, self.free = model, values, set(free)
-        self.text = Notation(model, self.notation, _LONGEST)
+        self.text = _InOwnFile(model, self.notation, new)
 
     def statements(self) -> Iterator[tuple[tuple[str, Any], str | None]]:
         """Each by a key, and None for one that cannot be shown."""

@@ -10,6 +10,7 @@ from casgrey.studies.suggestions.changes import Change
 from casgrey.studies.suggestions.points import Point
 
 _PER_PARAMETER = 4.0  # in -2 log L: what a further parameter must gain, to be significant by itself
+_RARITY = 1 / 3  # in -2 log L, times a size squared: x must gain 1 over an offset, and x*y gain 1.7 over x
 _ALIKE = 4.0  # in -2 log L. A right term trails a given wrong one by more in under 2.3 % of experiments.
 
 
@@ -31,15 +32,23 @@ class Trial:
 
 
 def ranked(trials: Sequence[Trial], null: Point, rivals: float, risk: float) -> list[Trial]:
-    """Tested against `null`. Those that are significant at this `risk` come first, and in each group the smallest."""
+    """Tested against `null`. Those that are significant at this `risk` come first, and each group is in `order`."""
     left, found = [_tested(trial, null, rivals) for trial in trials], list[Trial]()
     while left:
         best = max(left, key=lambda trial: (trial.risk <= risk, trial.merit))
         group = [one for one in left if one is best or (one.risk <= risk and _rivals(one, best))]
         number = found[-1].group + 1 if found else 1
-        found += [replace(one, group=number) for one in sorted(group, key=lambda one: (one.change.size, -one.merit))]
+        found += [replace(one, group=number) for one in sorted(group, key=lambda one: order(one.change, one.merit))]
         left = [trial for trial in left if trial not in group]
     return found
+
+
+def order(change: Change, merit: float) -> float:
+    """Within a group the simplest comes first, unless a larger change fits enough better to outweigh its rarity.
+
+    That rarity grows ever faster: x*y is little rarer in models than x, but few have a given term of five symbols.
+    """
+    return _RARITY * change.size**2 - (merit if np.isfinite(merit) else 0.0)
 
 
 def _rivals(trial: Trial, best: Trial) -> bool:

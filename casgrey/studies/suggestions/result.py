@@ -18,7 +18,7 @@ from casgrey.studies.suggestions.changes import Change
 from casgrey.studies.suggestions.drift import Drift
 from casgrey.studies.suggestions.loosening import strays
 from casgrey.studies.suggestions.points import Point
-from casgrey.studies.suggestions.ranking import Trial
+from casgrey.studies.suggestions.ranking import Trial, order
 from casgrey.studies.suggestions.search import Search, Settings
 from casgrey.workers import pools
 
@@ -141,7 +141,7 @@ def described(search: Search, best: Fit | None = None) -> dict[str, Any]:
     for trial in search.trials:
         own = best if trial is search.trials[0] else None
         rows += _rows(search.null, trial, own)
-    rows.sort(key=lambda row: (row["group"], row.pop("size")))
+    rows.sort(key=lambda row: (row["group"], row.pop("order")))
     drift = search.drift and search.drift._to_plain()
     figures = {"risk": search.settings.risk, "screened": len(search.screened), "fits": search.fits}
     figures["repaired"] = search.repaired
@@ -197,7 +197,8 @@ def _rows(null: Point, trial: Trial, fit: Fit | None) -> Iterator[dict[str, Any]
         found |= {key: getattr(trial, key) for key in ("reduction", "risk", "group")}
         for language in ("python", "modelica"):
             found[language] = "" if point is None else pasting.lines(null.model, change, values, language)
-        return found | {"estimate": values[change.names[0]], "change": change.words, "note": note, "size": change.size}
+        found["order"] = order(change, trial.merit)
+        return found | {"estimate": values[change.names[0]], "change": change.words, "note": note}
 
     yield row(trial.change, values, note)
     for twin, factor in trial.twins if point is not None else ():

@@ -6,6 +6,7 @@ the free parameters could do instead, is regressed on the errors. That predicts 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import casadi as ca
 import numpy as np
@@ -17,10 +18,12 @@ from casgrey.estimation.problem import Problem
 from casgrey.model.graph import column, depends, is_affine, mentioned
 from casgrey.model.model import Model
 from casgrey.studies.suggestions.changes import Change, probed
+from casgrey.studies.suggestions.linearised import Linearised
 from casgrey.studies.suggestions.points import Point
 from casgrey.studies.suggestions.survey import Survey
 
 _TOGETHER = 60  # candidates in one model. The cost of a derivative grows with their number.
+_ROUGHLY_TOGETHER = 400, 5e6  # the same for rough scores: the most candidates, and numbers in their effects on the path
 _STEP = 1e-5  # of a typical magnitude, for differences
 _REACH = 30.0  # typical magnitudes that a free parameter is thought able to move. It steadies those not determined.
 _REDUNDANT = 1e-3  # of a candidate's effect: if the free parameters leave less, it is rounding and the mesh's error
@@ -42,6 +45,7 @@ class Candidate:
 class Score:
     """Attributes:
     gain: the predicted reduction in -2 log L.
+    excess: the predicted rise in the standardised errors' sum of squares.
     weight, values: the predicted weight, and the predicted values of the free parameters by name.
     direction, length: the effect of a unit weight on the errors that the free parameters cannot have, as a unit vector
         and its norm.
@@ -49,6 +53,7 @@ class Score:
 
     candidate: Candidate
     gain: float
+    excess: float
     weight: float
     values: dict[str, float]
     direction: np.ndarray
@@ -65,7 +70,7 @@ def distinct(point: Point, survey: Survey, changes: Sequence[Change]) -> list[Ca
     changes = sorted(changes, key=lambda change: change.size)
     plain = [change for change in changes if not change.is_structural and change.releases is None]
     model, names = probed(point.model, plain)
-    weights, outputs = column([model[name] for name in names]), point.setup.system.outputs
+    weights, outputs = column([model._parameters[name].expression for name in names]), point.setup.system.outputs
     effects = ca.substitute(ca.jacobian(_equations(model, outputs), weights), weights, ca.SX.zeros(weights.shape))
     samples = _sampled(effects, point, survey).reshape(effects.shape[0], _SAMPLES, len(plain))
     samples /= _sizes(point, survey)[:, None, None]
@@ -139,23 +144,39 @@ def batches(candidates: Sequence[Candidate]) -> list[list[Candidate]]:
 
 
 @np.errstate(all="ignore")
-def scores(point: Point, candidates: Sequence[Candidate], undone: Mapping[str, float] | None = None) -> list[Score]:
+def scores(
+    point: Point,
+    candidates: Sequence[Candidate],
+    undone: Mapping[str, float] | None = None,
+    rough: Linearised | None = None,
+) -> list[Score]:
     """Of one batch. A candidate is left out if the free parameters can do the same, or if the model cannot take it.
 
-    The parameters in `undone` are taken back to those values, as each candidate comes in.
+    The parameters in `undone` are taken back to those values, as each candidate comes in. The derivatives are exact,
+    unless they come from `rough`.
     """
     deadline.check()
     try:
         model, weights = probed(point.model, [candidate.change for candidate in candidates])
         typical = {name: one.typical for name, one in zip(weights, candidates, strict=True) if not one.change.releases}
         probe = point.on(model, weights).at({}, typical)
-        regression = _Regression(probe, weights, undone or {})
+        regression = _Regression(probe, weights, undone or {}, rough)
         return list(filter(None, (regression.score(k, candidate) for k, candidate in enumerate(candidates))))
     except CasgreyError:
         if len(candidates) == 1:
             return []
     half = len(candidates) // 2  # one candidate without a value spoils all, so look for it
-    return scores(point, candidates[:half], undone) + scores(point, candidates[half:], undone)
+    return scores(point, candidates[:half], undone, rough) + scores(point, candidates[half:], undone, rough)
+
+
+def rough_scores(
+    rough: Linearised, candidates: Sequence[Candidate], undone: Mapping[str, float] | None = None
+) -> list[Score]:
+    """Of any number that bring neither a state nor a dead time."""
+    point, (most, numbers) = rough.point, _ROUGHLY_TOGETHER
+    count = int(np.clip(numbers / (rough.problem.rows * point.setup.system.nx), _TOGETHER, most))
+    parts = (candidates[k : k + count] for k in range(0, len(candidates), count))
+    return [score for part in parts for score in scores(point, part, undone, rough)]
 
 
 class _Regression:
@@ -164,17 +185,23 @@ class _Regression:
     Steps are in units of each parameter's `scale`. The parameters in `undone` are taken back to those values.
     """
 
-    def __init__(self, probe: Point, weights: list[str], undone: Mapping[str, float]) -> None:
-        problem, self.table, self.values = probe.problem(), probe.setup.parameters, probe.solution.values
+    def __init__(self, probe: Point, weights: list[str], undone: Mapping[str, float], rough: Linearised | None) -> None:
+        self.table, self.values = probe.setup.parameters, probe.solution.values
+        problem, values = (
+            (probe.problem(), self.values) if rough is None else (rough.problem, rough.point.solution.values)
+        )
         self.scale = np.maximum(np.abs(np.nan_to_num(self.values)), probe.solution.typical)
         self.outputs = np.concatenate([np.nonzero(seen)[1] for seen in problem.seen])
-        self.errors = errors = standardised(problem, self.values)
+        self.errors = errors = standardised(problem, values)
         if not np.isfinite(errors).all():
             raise ModelError("The probe has no solution.")
 
         varied = probe.solution.free & (self.table.roles == "mean")
         J = np.zeros((len(errors), len(self.table)))
-        J[:, varied] = _jacobian(problem, self.values, varied, self.scale) * self.scale[varied]
+        J[:, varied] = (
+            _jacobian(problem, values, varied, self.scale) if rough is None else rough.jacobian(probe, varied)
+        )
+        J[:, varied] *= self.scale[varied]
         if not np.isfinite(J[:, varied & ~np.isin(self.table.names, weights)]).all():
             raise ModelError("The probe has no derivatives.")
         J[:, ~np.isfinite(J).all(axis=0)] = 0
@@ -211,7 +238,8 @@ class _Regression:
         gain = np.nan_to_num(-np.bincount(self.outputs) @ np.log(after / before + 1e-300))
         values = self._moved(-(self.moves[:, 0] + step * self.moves[:, k + 1]))
         length = float(np.linalg.norm(effect) / self.scale[i])
-        return Score(candidate, float(gain), float(weight), values, _sketched(effect[:rows]), length)
+        excess = float(after.sum() - before.sum())
+        return Score(candidate, float(gain), excess, float(weight), values, _sketched(effect[:rows]), length)
 
     def _moved(self, steps: np.ndarray) -> dict[str, float]:
         """A value stops a tenth short of its bound, where it could lose its effect."""
@@ -241,9 +269,13 @@ def _jacobian(problem: Problem, values: np.ndarray, varied: np.ndarray, scale: n
 def _sketched(effect: np.ndarray) -> np.ndarray:
     """As a unit vector. Random signs and sums keep the angles between long ones, to about 1 / sqrt(_SKETCH)."""
     if len(effect) > _SKETCH:
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(effect))
-        effect = np.bincount(np.arange(len(effect)) % _SKETCH, effect * signs)
+        effect = np.bincount(np.arange(len(effect)) % _SKETCH, effect * _signs(len(effect)))
     return effect / np.linalg.norm(effect)
+
+
+@lru_cache(1)
+def _signs(count: int) -> np.ndarray:
+    return np.random.default_rng(0).choice([-1.0, 1.0], count)
 
 
 def independent_tests(found: Sequence[Score], risk: float) -> float:

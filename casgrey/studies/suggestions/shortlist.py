@@ -5,10 +5,12 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from casgrey.studies.suggestions.changes import OWN, Change
-from casgrey.studies.suggestions.screening import Score
+from casgrey.studies.suggestions.screening import Candidate, Score
 
 View = list[Score]
 
+_LEADING, _SMALLEST = 45, 15  # families that go on from a rough score to an exact one
+_SEEN_AGAIN, _LEADING_STRUCTURES = 200, 25  # families of each view that are screened a second time
 _LINEAR = 2  # the size of a linear term
 _TWINS = 1e-6  # 1 - correlation^2 of two candidates' effects, below which they are one and the same to these data
 _CLOSE = 2e-3  # the same, below which only two of them are worth a refit
@@ -25,6 +27,30 @@ def from_nearby(scores: Iterable[Score]) -> View:
     return sorted(
         scores, key=lambda one: _PER_SYMBOL * one.change.size + _PER_SHAPE * len(one.change.shapes) - one.gain
     )
+
+
+def worth_exact_scores(rough: View) -> list[Candidate]:
+    """From `rough` scores: the best member of each leading family, and the smallest candidates."""
+    best: dict[str, Candidate] = {}
+    for score in rough:
+        best.setdefault(score.change.family, score.candidate)
+    smallest = sorted(best.values(), key=lambda one: one.change.size)[:_SMALLEST]
+    return list(dict.fromkeys([*list(best.values())[:_LEADING], *smallest]))
+
+
+def worth_another_look(views: Sequence[View], best: Change) -> set[str]:
+    """The leading families, and all others in the equation of the `best` change.
+
+    A lag or a store takes a model of its own to screen, and so must lead by more.
+    """
+    found = set()
+    for view in views:
+        changes = {score.change.family: score.change for score in view}
+        for rank, (family, change) in enumerate(changes.items()):
+            is_near = rank < _SEEN_AGAIN or change.equation == best.equation
+            if rank < _LEADING_STRUCTURES if change.is_structural else is_near:
+                found.add(family)
+    return found
 
 
 def simplest(views: Sequence[View]) -> View:

@@ -3,28 +3,36 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
+import casadi as ca
 import numpy as np
 
 from casgrey.data import labels, signals
 from casgrey.data.cells import CENSORED
 from casgrey.errors import DataError
 from casgrey.estimation.setup import Setup
+from casgrey.model.graph import column, mentioned, nodes
+from casgrey.model.system import System
 from casgrey.storage.notation import in_terms, number
 from casgrey.studies.suggestions.points import Point
 
 _FAR = 3.0  # times its range: a signal so far from zero, as a temperature in kelvin is, counts from its middle
 _MOST_RADIANS = 30.0  # a signal without a unit that ranges further is not taken for an angle
+_FILLING = 0.3  # a signal that stays below this is not taken for a fraction
 _STILL = 1e-9  # of its size: a signal that moves less is constant
 
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """A `role` is "state", "input", "column" or "variable". `values` are at the rows of all experiments."""
+    """A `role` is "state", "input", "column" or "variable". `values` are at the rows of all experiments.
+
+    It `is_angle` if its unit says so, or if the model takes its sine or cosine.
+    """
 
     name: str
     role: str
     values: np.ndarray
     unit: str = ""
+    is_angle: bool = False
 
     @property
     def text(self) -> str:
@@ -73,9 +81,14 @@ class Signal:
         return bool(self.values.max() > 0) and not self.changes_sign
 
     @property
+    def is_fraction(self) -> bool:
+        """Whether it lies between 0 and 1, and comes near enough to 1 for that limit to matter."""
+        return self.is_amount and self.unit in ("", "1") and _FILLING < self.values.max() <= 1
+
+    @property
     def may_be_angle(self) -> bool:
         near_zero = np.abs(self.values).min() < np.pi / 2
-        return self.unit == "rad" or bool(self.unit in ("", "1") and self.range < _MOST_RADIANS and near_zero)
+        return self.is_angle or bool(self.unit in ("", "1") and self.range < _MOST_RADIANS and near_zero)
 
     @property
     def is_switch(self) -> bool:
@@ -115,6 +128,7 @@ class Survey:
                 values = np.concatenate([run.u[:, j] for run in runs])
                 found[name] = Signal(name, "input", values, system.quantities[name].unit)
         found |= {name: Signal(name, "column", values) for name, values in _spare_columns(point.setup).items()}
+        found |= {name: replace(found[name], is_angle=True) for name in _angles(system) if name in found}
         found["time"] = Signal("time", "variable", np.concatenate([run.times for run in runs]))
         steps = np.concatenate([np.diff(np.unique(run.times)) for run in runs])
         first_rows = np.cumsum([0, *(len(run.times) for run in runs[:-1])]).tolist()
@@ -128,6 +142,13 @@ class Survey:
 
     def having(self, *roles: str) -> list[Signal]:
         return [signal for signal in self.signals.values() if signal.role in roles and signal.varies]
+
+
+def _angles(system: System) -> list[str]:
+    arguments = [node.dep(0) for node in nodes(column([system.f, system.h]), {ca.OP_SIN, ca.OP_COS, ca.OP_TAN})]
+    inside, model = mentioned(column(arguments)), system.model
+    own = {**model._states, **model._inputs}
+    return [name for name, one in own.items() if one.unit == "rad" or one.expression.element_hash() in inside]
 
 
 def _spare_columns(setup: Setup) -> dict[str, np.ndarray]:
