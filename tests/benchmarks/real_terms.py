@@ -31,13 +31,23 @@ def tanks(cases, **options):
     print(f"{better}\nRMSE: {fitted:.3f} V on the fitted record, and {tested:.3f} V on the test record")
 
 
+def furnace(cases, **options):
+    """From one lag, without the dead time or the disturbance of Box and Jenkins' model."""
+    data = pd.read_csv(cases / "gas_furnace/gas-furnace.csv")
+    m = cg.Model("furnace")
+    gain, tau, x = m.parameter("K", -1), m.parameter("tau", 20, min=0), m.state("x", 0)
+    m.der(x, (gain * m.input("InputGasRate") - x) / tau)
+    m.output("CO2", m.parameter("y0", 53) + x)
+    print(cg.improve(cg.fit(m, cg.Data(data, time_step=9, hold="linear")), **options))
+
+
 def bioreactor(cases, **_):
     data = pd.read_csv(cases / "ctsm_bioreactor/sde0_1.csv", sep=";", names=["t", "F", "yX", "yS", "yV"])
     print(cg.suggest(cg.fit(cg.load_model("casgrey:FedBatchMonod.mo"), data)))
 
 
 if __name__ == "__main__":
-    runs = {run.__name__: run for run in (flexhouse, tanks, bioreactor)}
+    runs = {run.__name__: run for run in (flexhouse, tanks, furnace, bioreactor)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", type=Path)
     parser.add_argument("case", choices=runs)

@@ -3,6 +3,7 @@
 import textwrap
 from typing import TYPE_CHECKING
 
+from casgrey.advice import worded
 from casgrey.estimation.record import record_of
 from casgrey.report import drawing, equations
 from casgrey.report.blocks import Section, Verdict, of_lines
@@ -21,7 +22,7 @@ def verdict(study: Improvement) -> Verdict:
     actions, fit, points = study.history.action, study.fit, []
     added, dropped = int((actions == "add").sum()), int((actions == "drop").sum())
     made = f"Made {count(added, 'change')}" + f", and dropped {dropped} again" * bool(dropped)
-    sentence = f"{made if added else 'Nothing is changed'}. {study._ending}"
+    sentence = f"{made if added else 'Nothing is changed'}. {worded(study._ending)}"
     for change, found in zip(study.history.change[actions == "add"], study.suggestions, strict=False):
         table = found.table
         group = table.group[table.change == change].iloc[0]

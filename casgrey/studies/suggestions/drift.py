@@ -19,6 +19,7 @@ from casgrey.studies import entries
 from casgrey.studies.suggestions import refits, screening
 from casgrey.studies.suggestions.catalogue import Catalogue
 from casgrey.studies.suggestions.changes import Change, substitute
+from casgrey.studies.suggestions.linearised import Linearised, can_linearise
 from casgrey.studies.suggestions.points import Point, descended
 from casgrey.studies.suggestions.survey import Survey
 from casgrey.workers.remote import Failure
@@ -76,7 +77,11 @@ def suspects(point: Point, survey: Survey) -> dict[str, float]:
             text = f"{in_terms(name)} + _c*cos({number(k * np.pi / time.size)}*(time - ({number(time.values.min())})))"
             change = Change("drift", name, text, text, 1, "_c", replaces=(name, text))
             waves[screening.Candidate(change, size)] = k
-    scores = [score for batch in screening.batches(list(waves)) for score in screening.scores(point, batch)]
+    batches = screening.batches(list(waves))
+    if len(batches) > 1 and can_linearise(point):
+        scores = screening.rough_scores(Linearised(point), list(waves))
+    else:
+        scores = [score for batch in batches for score in screening.scores(point, batch)]
     found = {}
     for name in dict.fromkeys(score.change.equation for score in scores):
         own = [score for score in scores if score.change.equation == name]

@@ -143,7 +143,7 @@ def described(search: Search, best: Fit | None = None) -> dict[str, Any]:
         rows += _rows(search.null, trial, own)
     rows.sort(key=lambda row: (row["group"], row.pop("order")))
     drift = search.drift and search.drift._to_plain()
-    figures = {"risk": search.settings.risk, "screened": len(search.screened), "fits": search.fits}
+    figures = {"risk": search.settings.risk, "screened": len(search.viewer.screened), "fits": search.fits}
     figures["repaired"] = search.repaired
     return {"table": rows, **figures, "notes": list(_notes(search)), "drift": drift}
 
@@ -172,9 +172,9 @@ def _notes(search: Search) -> Iterator[str]:
         )
     if search.null.method.traits.linear:
         yield "Only linear changes were tried, as the method takes no others. Fit by the EKF to try all."
-    if search.left_out:
-        yield f"The {search.left_out:,} largest candidates were left out. Narrow the search with kinds= (--kinds)."
-    tested = {change.term for change in search.own if change.family in search.screened}
+    if search.viewer.left_out:
+        yield f"The {search.viewer.left_out:,} largest candidates were left out. Narrow the search with kinds= (--kinds)."
+    tested = {change.term for change in search.own if change.family in search.viewer.screened}
     if idle := dict.fromkeys(change.term for change in search.own if change.term not in tested):
         yield (
             f"{listing(idle)} could not be tested: the model has it already, the method cannot take it, or it has no "
