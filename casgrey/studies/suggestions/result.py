@@ -172,8 +172,8 @@ def _notes(search: Search) -> Iterator[str]:
         )
     if search.null.method.traits.linear:
         yield "Only linear changes were tried, as the method takes no others. Fit by the EKF to try all."
-    if search.viewer.left_out:
-        yield f"The {search.viewer.left_out:,} largest candidates were left out. Narrow the search with kinds= (--kinds)."
+    if left_out := search.viewer.left_out:
+        yield f"The {left_out:,} largest candidates were left out. Narrow the search with kinds= (--kinds)."
     tested = {change.term for change in search.own if change.family in search.viewer.screened}
     if idle := dict.fromkeys(change.term for change in search.own if change.term not in tested):
         yield (
