@@ -12,8 +12,8 @@ from casgrey.model.system import System
 
 # A time at an element's edge is moved inwards, to stay on this side of a switch there: by this share of the element,
 # and by at least two units in the last place, which for Unix times is far more.
-_INSIDE = 1e-9
-_TWO_ULPS = 2 * np.finfo(float).eps
+INSIDE = 1e-9
+TWO_ULPS = 2 * np.finfo(float).eps
 _EVENT_MARGIN = 32 * np.finfo(float).eps  # of the time: wider than the band of a guard on it
 _MOST_ELEMENTS = 50_000_000  # tens of gigabytes
 
@@ -107,7 +107,7 @@ class Grid:
         other.u0, other.u1, other.amounts = u0, u0 if self.hold == "zero" else u1, amounts
         if events:
             usual = (self.t[-1] - self.t[0]) / max(len(self.samples) - 1, 1)
-            other.margin = max(_INSIDE * usual, _EVENT_MARGIN * np.abs(self.t[[0, -1]]).max(), 1e-290)
+            other.margin = max(INSIDE * usual, _EVENT_MARGIN * np.abs(self.t[[0, -1]]).max(), 1e-290)
         return other
 
     @cached_property
@@ -130,7 +130,7 @@ class Grid:
         """Inputs (n - 1, m, nu) and times (n - 1, m) at m `fractions` of the way through each element."""
         t, h = self.t[:-1, None], self.h[:-1, None]
         u = self.u0[:-1, None] + fractions[:, None] * (self.u1 - self.u0)[:-1, None]
-        margin = np.minimum(np.maximum(_INSIDE * h, _TWO_ULPS * np.abs(t)), h / 2)
+        margin = np.minimum(np.maximum(INSIDE * h, TWO_ULPS * np.abs(t)), h / 2)
         return u, t + np.clip(fractions * h, margin, h - margin)
 
 
@@ -143,7 +143,7 @@ def _apart(breaks: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """The `breaks` that differ from every edge by more than rounding. The margin of `inside` covers the others."""
     after = np.clip(np.searchsorted(edges, breaks), 1, len(edges) - 1)
     gap = np.minimum(edges[after] - breaks, breaks - edges[after - 1])
-    rounding = np.maximum(0.1 * _INSIDE * (edges[after] - edges[after - 1]), 0.5 * _TWO_ULPS * np.abs(breaks))
+    rounding = np.maximum(0.1 * INSIDE * (edges[after] - edges[after - 1]), 0.5 * TWO_ULPS * np.abs(breaks))
     return breaks[gap > rounding]
 
 
@@ -163,7 +163,7 @@ class Row:
 
     def at(self, fraction: Any) -> tuple[ca.SX, ca.SX]:
         """The inputs and the time, `fraction` of the way through the element, which may be a symbol too."""
-        margin = ca.fmin(ca.fmax(_INSIDE * self.h, _TWO_ULPS * ca.fabs(self.t)), self.h / 2)
+        margin = ca.fmin(ca.fmax(INSIDE * self.h, TWO_ULPS * ca.fabs(self.t)), self.h / 2)
         return self.inputs(fraction), self.t + ca.fmin(ca.fmax(fraction * self.h, margin), self.h - margin)
 
     def vector(self) -> ca.SX:

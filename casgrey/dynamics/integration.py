@@ -3,6 +3,7 @@
 import contextlib
 import io
 from collections.abc import Callable
+from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -12,6 +13,7 @@ from casgrey.dynamics.local_error import Scales, path_scales
 from casgrey.dynamics.marching import Ending, march
 from casgrey.dynamics.moments import stiffness
 from casgrey.dynamics.sampling import Sampler
+from casgrey.dynamics.stepper import stepper_for
 from casgrey.model.system import System
 from casgrey.numerics.nlp import interruptible
 
@@ -92,9 +94,10 @@ def _with_small_states(
 
 def _by_radau(system: System, grid: Grid, p: np.ndarray, x0: np.ndarray) -> np.ndarray | None:
     """For a model so stiff that the rounding of its drift stalls CVODES. Radau's error control allows for rounding."""
-    scales = Scales.unknown(system.nx)
+    scales, stepper = Scales.unknown(system.nx), stepper_for(system, grid.hold)
+    marched = partial(march, system) if stepper is None else stepper.march
     for tolerance in _RADAU_TOLERANCES:
-        path = march(system, grid, p, x0, tolerance, scales, _RADAU_ATTEMPTS + 10 * grid.n)
+        path = marched(grid, p, x0, tolerance, scales, _RADAU_ATTEMPTS + 10 * grid.n)
         if path.ending is not Ending.COMPLETE:
             return None
         scales = path_scales(x0, path.stages, _RADAU_TOLERANCES[-1])

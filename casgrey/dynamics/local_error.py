@@ -24,12 +24,12 @@ DEGREE = 3
 ORDER = 4  # the estimate shrinks as this power of the element's length
 FRACTIONS, MATRIX = coefficients(DEGREE)
 GAMMA = float(min(np.linalg.eigvals(MATRIX), key=lambda value: abs(value.imag)).real)
-_TO_START = np.linalg.inv(np.vander(FRACTIONS))[-1]  # extrapolates values at the Radau points to the element's start
+TO_START = np.linalg.inv(np.vander(FRACTIONS))[-1]  # extrapolates values at the Radau points to the element's start
 
 # Errors count relative to a state's present size, down to this share of its range times the tolerance. It is small
 # because what has decayed may grow again, as prey do, and then its relative error is what matters.
 _NEGLIGIBLE = 1e-2
-_ROUNDING = 1e3 * np.finfo(float).eps  # of the terms that a drift is the difference of
+ROUNDING = 1e3 * np.finfo(float).eps  # of the terms that a drift is the difference of
 
 
 class Scales(NamedTuple):
@@ -78,12 +78,12 @@ class Element:
         """(nx,): the error that each state may have."""
         size = ca.fmax(ca.fabs(self.x), ca.fmax(ca.fabs(X[:, 1]), ca.fabs(X[:, 2])))
         hJ = self.row.h * ca.fabs(self.J)
-        rounding = _ROUNDING * (size + hJ @ size / (1 + ca.diag(hJ)))
+        rounding = ROUNDING * (size + hJ @ size / (1 + ca.diag(hJ)))
         return tolerance * (ca.fmin(size, ceiling) + floor) + rounding + 1e-300
 
     def error(self, X: ca.SX, allowance: ca.SX) -> ca.SX:
         """The largest error of any state, over its `allowance`. It is infinite where a drift has no value."""
-        defect = GAMMA * self.row.h * (self._first_drift - self.drifts(X) @ _TO_START)
+        defect = GAMMA * self.row.h * (self._first_drift - self.drifts(X) @ TO_START)
         at_end = self._factorised(self._jacobian(X[:, -1], *self.row.at(1), self._p)[1])
         errors = [solve(solve(defect)) / allowance for solve in (self.solve, at_end)]
         return largest(ca.vertcat(*errors))

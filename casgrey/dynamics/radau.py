@@ -19,8 +19,8 @@ from casgrey.model.system import System
 from casgrey.numerics.kernel import Kernel
 from casgrey.numerics.recursion import recur
 
-_TOLERANCE = 1e-9  # on the last Newton step, relative to the size of each state
-_FAINT = 1e-18  # of the largest state: below the ratio of any two that a choice of units could give
+TOLERANCE = 1e-9  # on the last Newton step, relative to the size of each state
+FAINT = 1e-18  # of the largest state: below the ratio of any two that a choice of units could give
 _WINDOW = 2**18  # numbers in the matrices of the elements that are solved at once
 _SLIDING = 1e-4  # of a state's size: a Newton step that stays so large is chattering, and is not rounding
 
@@ -112,6 +112,20 @@ class Integrator:
             k, size, x = span.stop, min(2 * size, self._window), stages[span.stop - 1, -1]
         return Trajectory(stages, np.concatenate([x0[None], stages[:, -1]])[self.grid.samples], dx, self.slid)
 
+    def differentiated(
+        self, path: Trajectory, p: np.ndarray, x0: np.ndarray, varied: np.ndarray, dx0: np.ndarray
+    ) -> Trajectory:
+        """The `path` at `p`, with its derivatives."""
+        return self(p, x0, path.stages, varied, dx0)
+
+    def element(self, k: int, x: np.ndarray, p: np.ndarray, guess: np.ndarray | None) -> np.ndarray | None:
+        """The stages (degree, nx) of element k alone, which starts at `x`. None if Newton's method finds none."""
+        self.slid = False
+        for start in [np.tile(x, (self.degree, 1))] if guess is None else [guess, np.tile(x, (self.degree, 1))]:
+            if (solved := self._newton(slice(k, k + 1), x, p, start[None])) is not None:
+                return solved[0][0]
+        return None
+
     def _evaluate(self, kernel: Kernel, span: slice, X: np.ndarray, p: np.ndarray) -> list[np.ndarray]:
         n = len(X) * self.degree
         results = kernel(n, X.reshape(n, -1), self.u[span].reshape(n, self.system.nu), self.t[span].reshape(n, 1), p)
@@ -137,7 +151,7 @@ class Integrator:
             scale = _largest(X) + _largest(residual) * 1e-6
             scale[scale == 0] = scale.max() * 1e-6 or 1.0
             # A state that stays at zero picks up rounding from the others, which must not become its scale.
-            scale = np.maximum(scale, _FAINT * scale.max())
+            scale = np.maximum(scale, FAINT * scale.max())
             try:
                 inverse = self._invert(hA * (scale[self._columns] / scale[self._rows]), scale)
             except np.linalg.LinAlgError:
@@ -148,7 +162,7 @@ class Integrator:
             step *= scale * (0.5 if cycling else 1)
             X = X - step
             # A linear model is solved by one step, up to the rounding of the guess.
-            if size < _TOLERANCE or (self.system.linear and np.all(scale < 1e3 * _largest(X))):
+            if size < TOLERANCE or (self.system.linear and np.all(scale < 1e3 * _largest(X))):
                 return X, inverse
             # Steps that shrink slowly may end on a false root, such as one beyond the pole of a Monod term.
             if not np.isfinite(size) or (not alone and size > last / 3):

@@ -6,6 +6,7 @@ method fails, does `marching` find another mesh.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from casgrey.dynamics.marching import Ending
 from casgrey.dynamics.mesh import KEEP, WASTEFUL, BaseGrid, Mesh, carried_over, elements_needed, evenly, uncut
 from casgrey.dynamics.moments import dynamics, is_exact
 from casgrey.dynamics.radau import Integrator, Trajectory, coefficients
+from casgrey.dynamics.stepper import CompiledIntegrator, stepper_for
 from casgrey.model.graph import depends
 from casgrey.model.system import System
 
@@ -33,7 +35,7 @@ class _Solved:
     p: np.ndarray
     base: Grid
     positions: np.ndarray
-    integrator: Integrator
+    integrator: Integrator | CompiledIntegrator
     path: Trajectory
     varied: np.ndarray  # the parameters that `path` has derivatives in
     error: float = 0.0  # the worst local error over what is allowed
@@ -65,7 +67,8 @@ class Trajectories:
         self._constant = is_exact(system, experiment.data.hold) and not depends(system.A, system.u)
         self._checked = self._adaptive and not self._constant
         self._degree = degree
-        self._moves = np.array([role == "mean" for role in system.roles], dtype=bool)
+        self._stepper = stepper_for(system, experiment.data.hold) if self._checked or degree == DEGREE else None
+        self._moves = system.moves_states
         self._kept: _Solved | None = None
         self._latest: _Solved | None = None
         self._other_degree: tuple[_Solved, np.ndarray, Trajectory] | None = None
@@ -74,6 +77,11 @@ class Trajectories:
     def elements(self) -> int:
         """How many the kept mesh has."""
         return 0 if self._kept is None else len(self._kept.positions) - 1
+
+    @property
+    def compiled(self) -> bool:
+        """Whether it has an `adjoint`, and derivatives cost no more after the states than together with them."""
+        return self._stepper is not None and self._degree == DEGREE
 
     @property
     def sliding(self) -> bool:
@@ -92,6 +100,16 @@ class Trajectories:
             path = self._integrate(integrator, p, varied, solved.path.stages[:, nearest], patient=True)
             known = self._other_degree = solved, varied, path
         return known[2]
+
+    def adjoint(self, p: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The gradient in p of the sum of `weights` (samples, nx) times the states. Only if it is `compiled`."""
+        assert self._stepper is not None
+        solved = self._solved(p, NO_PARAMETERS)
+        if not solved.finite:
+            return np.full(len(p), np.nan)
+        grid = solved.integrator.grid
+        in_x0, in_p = self._stepper.adjoint(grid, p, solved.path.stages, weights)
+        return in_p + in_x0 @ self._start(grid, p)[1]
 
     def grid(self, p: np.ndarray) -> Grid:
         """The grid that the trajectory at `p` lies on."""
@@ -120,17 +138,20 @@ class Trajectories:
             if known is None or known.p[self._moves].tobytes() != p[self._moves].tobytes():
                 continue
             if len(varied) and not np.array_equal(varied, known.varied):
-                path = self._integrate(known.integrator, p, varied, known.path.stages) if known.finite else None
-                path = path or known.path._replace(dx=np.full((*known.path.x.shape, len(varied)), np.nan))
-                self._latest = replace(known, path=path, varied=varied)
+                self._latest = replace(known, path=self._differentiated(known, varied), varied=varied)
                 self._kept = self._latest if known is self._kept else self._kept
                 return self._latest
             return known
-        solved = self._latest = self._solve(p.copy(), varied)
+        solved = self._latest = self._solve(p.copy(), NO_PARAMETERS if self.compiled else varied)
         if self._kept is None and solved.finite:
             self.adapt(p)
-            return self._solved(p, varied)
-        return solved
+        return self._solved(p, varied)
+
+    def _differentiated(self, solved: _Solved, varied: np.ndarray) -> Trajectory:
+        if not solved.finite:
+            return solved.path._replace(dx=np.full((*solved.path.x.shape, len(varied)), np.nan))
+        x0, dx0 = self._start(solved.integrator.grid, solved.p)
+        return solved.integrator.differentiated(solved.path, solved.p, x0, varied, dx0[:, varied])
 
     def _solve(self, p: np.ndarray, varied: np.ndarray) -> _Solved:
         """On the kept mesh if that is accurate at `p`, and else on a new one."""
@@ -160,8 +181,9 @@ class Trajectories:
             scales = local_error.path_scales(x0, kept.path.stages, self.tolerance)
             attempts = _TRIAL_ATTEMPTS + _ATTEMPTS_FOR_EACH * self.elements
         best, informed = None, kept is not None
+        marched = partial(marching.march, s) if self._stepper is None else self._stepper.march
         for _ in range(_PASSES):
-            march = marching.march(s, base, p, x0, self.tolerance, scales, attempts)
+            march = marched(base, p, x0, self.tolerance, scales, attempts)
             if march.ending is not Ending.COMPLETE:
                 break
             solved = self._judged(self._on(p, base, march.positions, varied, march.stages, patient=True))
@@ -186,7 +208,7 @@ class Trajectories:
         x[: len(reached)] = np.concatenate([x0[None], march.stages[:, -1]])[np.searchsorted(march.positions, reached)]
         stages = np.full((base.n - 1, DEGREE, self.system.nx), np.nan)
         path = Trajectory(stages, x, np.full((*x.shape, len(varied)), np.nan), False)
-        return _Solved(p, base, uncut(base), Integrator(self.system, base, DEGREE), path, varied, np.inf)
+        return _Solved(p, base, uncut(base), self._integrator(base), path, varied, np.inf)
 
     def _evenly(self, solved: _Solved) -> _Solved:
         """`solved`, or the same with other numbers of equal elements: see `linear_steps`."""
@@ -212,20 +234,31 @@ class Trajectories:
         if kept is not None and kept.base is base and kept.positions is positions:
             integrator = kept.integrator
         else:
-            integrator = Integrator(self.system, base.cut(positions), DEGREE if self._checked else self._degree)
+            integrator = self._integrator(base.cut(positions))
         return _Solved(p, base, positions, integrator, self._integrate(integrator, p, varied, guess, patient), varied)
+
+    def _integrator(self, grid: Grid) -> Integrator | CompiledIntegrator:
+        if self._stepper is not None:
+            return CompiledIntegrator(self._stepper, grid)
+        return Integrator(self.system, grid, DEGREE if self._checked else self._degree)
 
     def _judged(self, solved: _Solved) -> _Solved:
         """With its local errors measured."""
         if not solved.finite:
             return replace(solved, error=np.inf)
         grid, stages = solved.integrator.grid, solved.path.stages
-        errors = local_error.along(self.system, grid, solved.p, self._start(grid, solved.p)[0], stages, self.tolerance)
+        along = partial(local_error.along, self.system) if self._stepper is None else self._stepper.errors
+        errors = along(grid, solved.p, self._start(grid, solved.p)[0], stages, self.tolerance)
         needed = elements_needed(solved.positions, np.minimum(errors, 1e8) ** (1 / ORDER)).sum()
         return replace(solved, error=float(errors.max()), needed=float(needed))
 
     def _integrate(
-        self, integrator: Integrator, p: np.ndarray, varied: np.ndarray, guess: np.ndarray | None, patient: bool = True
+        self,
+        integrator: Integrator | CompiledIntegrator,
+        p: np.ndarray,
+        varied: np.ndarray,
+        guess: np.ndarray | None,
+        patient: bool = True,
     ) -> Trajectory:
         x0, dx0 = self._start(integrator.grid, p)
         return integrator(p, x0, guess, varied, dx0[:, varied], patient)

@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from casgrey.errors import ModelError, listing
 from casgrey.model.declarations import Parameter, Unknown
@@ -103,6 +104,10 @@ class ExternalSystem(System):
         other.x0 = ca.vertcat(self.x0, ca.SX.zeros(other.nx - self.nx))
         other.variables = {name: one.expression for name, one in declared.items()}
         return other
+
+    @cached_property
+    def moves_states(self) -> np.ndarray:
+        return np.array([role == "mean" for role in self.roles], dtype=bool)
 
     @cached_property
     def measured(self) -> list[int]:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import casadi as ca
+import numpy as np
 
 from casgrey.errors import ModelError, listing, suggestion
 from casgrey.model import delays, events, forms, hybrid, measuring, widening
@@ -263,6 +264,12 @@ class System:
         names = {(True, True): "noise", (True, False): "diffusion", (False, True): "variance", (False, False): "mean"}
         keys = [parameter.expression.element_hash() for parameter in self.parameters]
         return ["mean" if key in mean else names[key in diffusion, key in variance] for key in keys]
+
+    @cached_property
+    def moves_states(self) -> np.ndarray:
+        """Which parameters bear on the states, unlike a sensor's offset or a variance."""
+        used = mentioned(column([self.f, self.x0, self.hybrid_parts]))
+        return np.array([parameter.expression.element_hash() in used for parameter in self.parameters], dtype=bool)
 
     @property
     def hybrid_parts(self) -> ca.SX:

@@ -15,7 +15,9 @@ from pathlib import Path
 import platformdirs
 
 # Without fused multiply-adds, compiled code rounds exactly as the interpreter does.
-_FLAGS = ["-O1", "-ffp-contract=off", "-fno-math-errno", "-fPIC", "-shared", "-w"]
+_FLAGS = ["-ffp-contract=off", "-fno-math-errno", "-fPIC", "-shared", "-w"]
+# Generated code is one long run of statements, which gains nothing from more effort. Loops gain from being vectorised.
+STRAIGHT, LOOPS = "-O1", "-O3"
 _KEPT = 2000  # libraries in the cache, beyond which the older half is removed
 _SEAL_BYTES = 32
 _WINDOWS_PATH = re.compile(r"\\[\w.\\]")
@@ -52,7 +54,7 @@ def cached(source: str) -> ctypes.CDLL | None:
         return None
 
 
-def build(source: str) -> ctypes.CDLL | None:
+def build(source: str, effort: str = STRAIGHT) -> ctypes.CDLL | None:
     """The compiled library, or None if there is no compiler that works."""
     compiler, target = command(), _path(source)
     if compiler is None:
@@ -64,7 +66,8 @@ def build(source: str) -> ctypes.CDLL | None:
         with tempfile.TemporaryDirectory(dir=home, ignore_cleanup_errors=True) as folder:
             code, library = Path(folder, "kernel.c"), Path(folder, target.name)
             code.write_text(source)
-            subprocess.run([*compiler, *_FLAGS, code, "-o", library, "-lm"], check=True, capture_output=True)
+            arguments = [*compiler, effort, *_FLAGS, str(code), "-o", str(library), "-lm"]
+            subprocess.run(arguments, check=True, capture_output=True)
             if home is not None:
                 built = library.read_bytes()
                 library.write_bytes(built + _seal(built, source))

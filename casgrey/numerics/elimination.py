@@ -11,11 +11,15 @@ import casadi as ca
 Solve = Callable[[ca.SX], ca.SX]
 
 
+def order_of(pattern: ca.Sparsity) -> list[int]:
+    """In which to eliminate the unknowns: by minimum degree, which keeps the factors sparse."""
+    return list((pattern + pattern.T).amd())
+
+
 def solver(matrix: ca.SX) -> Solve:
     """b -> the solution x of matrix x = b. The diagonal of `matrix` must be structurally nonzero."""
     n = matrix.size1()
-    pattern = matrix.sparsity()
-    order = (pattern + pattern.T).amd()  # the minimum-degree order keeps the factors sparse
+    order = order_of(matrix.sparsity())
     rest = matrix[order, order]
     pivots, columns, rows = [], [], []
     for _ in range(n - 1):

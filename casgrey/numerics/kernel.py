@@ -1,8 +1,6 @@
 """Apply one small CasADi function down the rows of NumPy arrays: interpreted at first, compiled once that pays."""
 
 import ctypes
-import os
-import re
 from collections.abc import Iterator
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -10,13 +8,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from casgrey.numerics import compiler
-
-_LOOK_AFTER = 0.02  # seconds of interpreting, after which it pays to generate the C and look in the cache
-_START_UP, _PER_CHARACTER = 0.1, 1.5e-5  # a compiler's seconds
-_LARGEST_SOURCE = 4e6
-_TABLE = re.compile(r"static const casadi_real [^}]*")
-_TABLE_SHARE = 0.01  # of the compiler's time for as many characters of code
+from casgrey.numerics.compilable import Compilable
 
 _LOOP = """
 #include <stdlib.h>
@@ -42,7 +34,7 @@ int rows(long long n, const long long *address, const long long *stride) {{
 """
 
 
-def _address(array: np.ndarray) -> int:
+def address(array: np.ndarray) -> int:
     if array.size and array.flags.carray:  # a third of the time that `ctypes.data` takes, but only for these
         return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
     return array.ctypes.data
@@ -58,28 +50,22 @@ class Lookup(NamedTuple):
         return self.table[0] if len(self.table) == 1 else self.table[self.keys[rows]]
 
 
-class Kernel:
+class Kernel(Compilable):
     """`function` for each of n rows. If `carried`, each row's first result is the next row's first argument.
 
     An argument of floats is either (n, size), or (size,) and the same for every row, or a Lookup. Each result is
     (n, size). Sizes count nonzeros, in CasADi's column-major order.
-
-    It compiles when the time spent interpreting, with the call at hand, reaches the time that compiling would take.
-    That costs at most twice the better choice, without knowing how often it will be called. The environment variable
-    CASGREY_COMPILE may say "always" or "never" instead.
     """
 
     def __init__(self, function: ca.Function, carried: bool = False) -> None:
-        self.function, self.carried = function, carried
+        super().__init__(function)
+        self.carried = carried
         self._sizes_in = [function.nnz_in(i) for i in range(function.n_in())]
         self._sizes_out = [function.nnz_out(i) for i in range(function.n_out())]
         operations = function.n_instructions() if function.is_a("SXFunction") else 2e4 + sum(self._sizes_in) ** 1.7
         self._chunk = int(np.clip(2e7 / (operations + 1), 8, 2048))
         self._buffers: dict[int, Any] = {}
         self._loop: Any = None
-        self._source: str | None = None
-        self._spent = 0.0
-        self._due = {"always": -1.0, "never": np.inf}.get(os.environ.get("CASGREY_COMPILE", ""), _LOOK_AFTER)
         self._per_row = 0.0
 
     def __call__(self, n: int, *arguments: np.ndarray | Lookup) -> list[np.ndarray]:
@@ -98,7 +84,7 @@ class Kernel:
         """The results a stretch of rows at a time, which bounds the memory and lets Ctrl-C through."""
         start, carry = 0, None
         while start < n:
-            if self._loop is None and self._spent + self._per_row * (n - start) > self._due:
+            if self._loop is None:
                 self._consider(self._spent + self._per_row * (n - start))
             rows = slice(start, min(n, start + self._chunk * (1 if self._loop is None else 8)))
             given = [a(rows) if isinstance(a, Lookup) else a[rows] if a.ndim == 2 else a for a in arguments]
@@ -155,36 +141,15 @@ class Kernel:
             arrays.append(argument if packed else np.ascontiguousarray(argument, dtype=float))
         arrays += results
         vector = ctypes.c_longlong * len(arrays)
-        addresses = vector(*[_address(array) for array in arrays])
+        addresses = vector(*[address(array) for array in arrays])
         if self._loop(n, addresses, vector(*[array.strides[0] if array.ndim == 2 else 0 for array in arrays])):
             raise MemoryError(f"{self.function.name()} could not allocate its work space")
 
+    def _entry(self, **sizes: int | str) -> str:
+        return _LOOP.format(carried=int(self.carried), **sizes)
+
     def _consider(self, work: float) -> None:
-        forced, library = self._due < 0, None
-        if self._source is None:
-            self._source = self._generate()
-            library = compiler.cached(self._source) if self._source else None
-            in_tables = sum(map(len, _TABLE.findall(self._source)))
-            size = len(self._source) - (1 - _TABLE_SHARE) * in_tables
-            self._due = _START_UP + _PER_CHARACTER * size if 0 < size < _LARGEST_SOURCE else np.inf
-        if library is None and self._source and (forced or work > self._due):
-            library = compiler.build(self._source)
-            self._due = np.inf
-        if library is not None:
+        if (library := self._library(work)) is not None:
             self._loop = library.rows
             self._loop.argtypes = [ctypes.c_longlong, ctypes.c_void_p, ctypes.c_void_p]
             self._buffers.clear()
-
-    def _generate(self) -> str:
-        f = self.function
-        generator = ca.CodeGenerator("kernel")
-        try:
-            generator.add(f)
-        except RuntimeError:
-            return ""
-        code = generator.dump()
-        if "#error" in code:  # the model calls something that has no C form, such as a Python callback
-            return ""
-        sizes = {key: getattr(f, key)() for key in ("sz_arg", "sz_res", "sz_iw", "sz_w", "n_in", "n_out", "name")}
-        # Were it exported, a function called "step" or "advance" would give way to the C library's of that name.
-        return "#define CASADI_SYMBOL_EXPORT static\n" + code + _LOOP.format(carried=int(self.carried), **sizes)

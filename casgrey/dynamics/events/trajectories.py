@@ -33,7 +33,7 @@ class EventTrajectories:
     def __init__(self, system: System, experiment: Experiment, mesh: Mesh) -> None:
         self.system, self.base = system, BaseGrid(system, experiment, mesh.steps, even=False)
         self._tolerance, self.elements = max(_TIGHTER * mesh.tolerance, _TIGHTEST), 0
-        self._moves = np.array([role == "mean" for role in system.roles], dtype=bool)
+        self._moves = system.moves_states
         self._scales: Scales | None = None
         self._run: LastResult[Run] = LastResult()
 

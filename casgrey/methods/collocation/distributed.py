@@ -48,15 +48,13 @@ class DistributedProblem(CollocationProblem):
     def loglik(self, values: np.ndarray) -> float:
         return -float(self._terms(*self.residuals(values), exact=True).cost.sum())
 
-    def gradient(self, values: np.ndarray, free: np.ndarray) -> tuple[float, np.ndarray]:
-        e, d, J = self._linear(values, free)
+    def _scores(self, e: np.ndarray, d: np.ndarray) -> tuple[float, np.ndarray]:
         terms = self._terms(e, d)
-        return float(terms.cost.sum()), J[:, 0] @ terms.by_residual + J[:, 1] @ terms.by_spread
+        return float(terms.cost.sum()), np.array([terms.by_residual, terms.by_spread])
 
-    def jacobian(self, values: np.ndarray, free: np.ndarray, steps: np.ndarray, central: bool = False) -> np.ndarray:
-        e, d, J = self._linear(values, free)
+    def _root_information(self, e: np.ndarray, d: np.ndarray) -> np.ndarray:
         terms = self._terms(e, d)
-        return (J * np.sqrt([terms.in_residual, terms.in_spread])).reshape(len(J), 2 * len(d)).T
+        return np.sqrt([terms.in_residual, terms.in_spread])
 
     def has_kinks(self, free: np.ndarray) -> bool:
         return super().has_kinks(free) or any("laplace" in noise.distribution for noise in self.system.noises)

@@ -7,9 +7,10 @@ for it, and as a restart from the data when there is evidence of a local optimum
 import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple, Self
+from functools import cached_property
+from itertools import pairwise
+from typing import TYPE_CHECKING, Self
 
-import casadi as ca
 import numpy as np
 
 from casgrey import progress
@@ -28,6 +29,7 @@ from casgrey.estimation.problem import Problem
 from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import Solution
 from casgrey.methods.collocation import jumps
+from casgrey.methods.collocation.derivatives import Linearisation, Structure
 from casgrey.numerics.kernel import Kernel
 from casgrey.numerics.memo import LastResult
 
@@ -35,7 +37,6 @@ if TYPE_CHECKING:
     from casgrey.estimation.transcription import Form, Transcription
 
 SIMULTANEOUS = "simultaneous"  # the scheme of a mesh whose states only IPOPT can find: see `unstable`
-_AMPLIFICATION = 1e7  # of a relative change in a parameter, beyond which a simulation's derivatives lead nowhere
 _LARGEST_PROGRAM = 3e6  # nonzeros of the Jacobian, beyond which a restart by IPOPT takes minutes and gigabytes
 _QUICK_PROGRAM = 2e4  # nonzeros, up to which it takes a second or so
 _SLOW_SETTLING = 100  # steady states times free parameters, beyond which each of its iterations takes a second
@@ -43,12 +44,6 @@ _RESTART_ITERATIONS = 120  # a restart that IPOPT has not finished by then seldo
 _RESTART_ELEMENTS = 2000  # in an experiment: a restart needs no more than these, or than one for each interval
 _SMALL = 5000  # rows, up to which a restart by IPOPT costs less than a long descent
 _MOST_CHECKED = 20_000  # rows. CVODES restarts at each, so beyond these the finer mesh is the only check.
-
-
-class _Linearised(NamedTuple):
-    e: np.ndarray
-    d: np.ndarray
-    J: np.ndarray  # (free, 2, nobs): their exact derivatives
 
 
 class CollocationProblem(Problem):
@@ -70,9 +65,13 @@ class CollocationProblem(Problem):
         self.trajectories = [self._solver(run, adjustable and adaptive) for run in self.experiments]
         if not self.system.linear and self.rows < _SMALL:
             self.patience = 20  # a nonlinear simulation can be so rugged in the parameters that descending it is futile
-        self._moves = np.array([role == "mean" for role in self.system.roles], dtype=bool)
-        self._linearised: LastResult[_Linearised] = LastResult()
+        self._moves = self.system.moves_states
+        self._forget()
         self._across_jumps: np.ndarray | None = None  # the typical sizes, once derivatives are taken as in `jumps`
+
+    def _forget(self) -> None:
+        self._linearised: LastResult[list[Linearisation]] = LastResult()
+        self._differenced: LastResult[np.ndarray] = LastResult()
 
     def _solver(self, run: Experiment, adaptive: bool) -> "Trajectories | EventTrajectories | LocatedTrajectories":
         s = self.system
@@ -90,7 +89,7 @@ class CollocationProblem(Problem):
 
     @property
     def jointly(self) -> bool:  # type: ignore[override]
-        return self.smooth
+        return self.smooth and not all(isinstance(one, Trajectories) and one.compiled for one in self.trajectories)
 
     @property
     def _sliding(self) -> bool:
@@ -103,13 +102,14 @@ class CollocationProblem(Problem):
     def with_readings(self, readings: Sequence[np.ndarray]) -> Self:
         other = super().with_readings(readings)
         other.trajectories = [copy.copy(one) for one in self.trajectories]
-        other._linearised, other.unreachable = LastResult(), None
+        other.unreachable = None
+        other._forget()
         return other
 
     def adapt(self, values: np.ndarray) -> bool:
         changed = [one.adapt(p) for one, p in zip(self.trajectories, values[self.parameters.slots], strict=True)]
         if any(changed):
-            self._linearised = LastResult()
+            self._forget()
         return any(changed)
 
     def finer(self, values: np.ndarray) -> Problem | None:
@@ -139,7 +139,7 @@ class CollocationProblem(Problem):
         self.adapt(point.values)
         if self._sliding or not jumps.are_crossed(self, point):
             return False
-        self._across_jumps, self._linearised = point.typical, LastResult()
+        self._across_jumps = point.typical
         return True
 
     def states(self, values: np.ndarray) -> list[np.ndarray]:
@@ -197,46 +197,61 @@ class CollocationProblem(Problem):
 
     # Its derivatives
 
+    def _scores(self, e: np.ndarray, d: np.ndarray) -> tuple[float, np.ndarray]:
+        """The criterion, and its derivatives (2, nobs) in e and d."""
+        ratio = e / d
+        return self._criterion(e, d), np.array([ratio, (1 / d - ratio**2) / 2])
+
+    def _root_information(self, e: np.ndarray, d: np.ndarray) -> np.ndarray:
+        """(2, nobs): the square root of each reading's information on e, and on d."""
+        return np.array([1 / np.sqrt(d), np.sqrt(0.5) / d])
+
     def gradient(self, values: np.ndarray, free: np.ndarray) -> tuple[float, np.ndarray]:
-        e, d, J = self._linear(values, free)
-        return self._criterion(e, d), J[:, 0] @ (e / d) + J[:, 1] @ ((1 - e**2 / d) / (2 * d))
+        if self._across_jumps is not None:
+            value, scores = self._scores(*self.residuals(values))
+            return value, np.tensordot(self._derivatives(values, free), scores)
+        parts = self._linear(values, free)
+        value, scores = self._scores(*self.residuals(values))
+        gradient = np.zeros(len(values))
+        for part, slots, own in zip(parts, self.parameters.slots, self._readings_of, strict=True):
+            gradient[slots] += part.gradient(scores[:, own])
+        return value, gradient[free]
 
     def jacobian(self, values: np.ndarray, free: np.ndarray, steps: np.ndarray, central: bool = False) -> np.ndarray:
-        _, d, J = self._linear(values, free)
-        return (J / [np.sqrt(d), np.sqrt(2) * d]).reshape(len(J), 2 * len(d)).T
+        J = self._derivatives(values, free) * self._root_information(*self.residuals(values))
+        return J.reshape(len(J), 2 * self.nobs).T
 
-    def _linear(self, values: np.ndarray, free: np.ndarray) -> _Linearised:
-        return self._linearised(np.append(values, free), lambda: self._linearise(values, free))
+    def _derivatives(self, values: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """(free, 2, nobs): of e and d."""
+        if (typical := self._across_jumps) is not None:
+            return self._differenced(np.append(values, free), lambda: jumps.derivatives(self, values, free, typical))
+        parts, place = self._linear(values, free), np.cumsum(free) - 1
+        J = np.zeros((free.sum(), 2, self.nobs))
+        for part, slots, own in zip(parts, self.parameters.slots, self._readings_of, strict=True):
+            J[place[slots[free[slots]]], :, own] = part.jacobian(free[slots])
+        return J
 
-    def _linearise(self, values: np.ndarray, free: np.ndarray) -> _Linearised:
-        if self._across_jumps is not None:
-            return _Linearised(*self.residuals(values), jumps.derivatives(self, values, free, self._across_jumps))
-        s, place, parts = self.system, np.cumsum(free) - 1, []
-        kernel, entries = s.built(("error derivatives", self.weighted), self._error_derivatives)
-        for k, (run, slots) in enumerate(zip(self.experiments, self.parameters.slots, strict=True)):
-            p, varied = values[slots], np.flatnonzero(free[slots] & self._moves)
-            path = self.trajectories[k](p, varied)
-            derivatives = kernel(len(run.y), path.x, run.inputs(s, p), run.times[:, None], p, run.y, self.floor)[0]
-            J = np.zeros((free.sum(), 2, len(run.y), s.ny))
-            for derivative, (row, column) in zip(derivatives.T, entries, strict=True):
-                kind, output = divmod(row, s.ny)  # of the error, or of its variance
-                if column < s.nx and len(varied):
-                    J[place[slots[varied]], kind, :, output] += derivative * path.dx[:, column].T
-                elif column >= s.nx and free[slots[column - s.nx]]:
-                    J[place[slots[column - s.nx]], kind, :, output] += derivative
-            if len(varied) and s.nx and _is_amplified(path.x, path.dx[-1] * p[varied]):
-                J[:] = np.nan
-            J = J.reshape(len(J), 2, run.y.size)
-            parts.append(J if self.seen[k].all() else J[:, :, self.seen[k].ravel()])
-        return _Linearised(*self.residuals(values), np.concatenate(parts, axis=2))
+    def _linear(self, values: np.ndarray, free: np.ndarray) -> list[Linearisation]:
+        def linearise() -> list[Linearisation]:
+            each = zip(self._structures, self.trajectories, self.experiments, self.parameters.slots, strict=True)
+            return [
+                Linearisation(
+                    structure, solver, run, values[slots], np.flatnonzero(free[slots] & self._moves), self.floor
+                )
+                for structure, solver, run, slots in each
+            ]
 
-    def _error_derivatives(self) -> tuple[Kernel, list[tuple[int, int]]]:
-        """A kernel for the nonzeros of d(e, d) / d(x, p), and the row and column of each."""
-        function = errors(self.system, self.weighted)
-        x, _, _, p, *_ = symbols = function.sx_in()
-        jacobian = ca.jacobian(ca.vertcat(*function(*symbols)), ca.vertcat(x, p))
-        entries = list(zip(*jacobian.sparsity().get_triplet(), strict=True))
-        return Kernel(ca.Function("error_derivatives", symbols, [jacobian])), entries
+        return self._linearised(np.append(values, free), linearise)
+
+    @cached_property
+    def _structures(self) -> list[Structure]:
+        return [Structure(self.system, self.weighted, seen) for seen in self.seen]
+
+    @cached_property
+    def _readings_of(self) -> list[slice]:
+        """Each experiment's share of all the readings."""
+        ends = np.cumsum([0, *(seen.sum() for seen in self.seen)]).tolist()
+        return [slice(first, last) for first, last in pairwise(ends)]
 
     # Prediction
 
@@ -340,8 +355,3 @@ class CollocationProblem(Problem):
         steps = self._evenly_cut(start.values).mesh.steps
         other = self.method.problem(self.setup, self.unreachable, Mesh(SIMULTANEOUS, steps))
         return other, other.solve(replace(start, values=self.unreachable))
-
-
-def _is_amplified(x: np.ndarray, final_changes: np.ndarray) -> bool:
-    """Whether some parameter's relative change moves all the last states (nx, varied) by far more than their size."""
-    return bool((_AMPLIFICATION * np.abs(x).max(axis=0) < np.abs(final_changes).T).all(axis=1).any())
