@@ -4,6 +4,7 @@ import contextlib
 import io
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -27,6 +28,7 @@ _OPTIONS = {
     "disable_internal_warnings": True,
     "show_eval_warnings": False,
 }
+_ROUGH = _OPTIONS | {"reltol": 1e-8, "abstol": 1e-11, "max_num_steps": 5000}
 # The first pass finds the states' sizes. The estimate is of a lower order than the steps, which are far more accurate.
 _RADAU_TOLERANCES, _RADAU_ATTEMPTS = (1e-4, 1e-7), 5000
 _AIM, _BEARABLE = 1e-4, 1e-3  # errors of fixed steps, of each state's size. Along a jump they fall only slowly.
@@ -37,7 +39,7 @@ def integrate(system: System, grids: Callable[[int], Grid], p: np.ndarray, x0: n
     grid = grids(1)
     pieces = -(-_RESTARTS // grid.n)
     # One long step could pass over a smooth pulse without noticing it. A switch has a node of its own.
-    if system.built("smooth in time", lambda: not ca.jacobian(system.f, system.t).is_zero()):
+    if _is_smooth_in_time(system):
         grid = grids(pieces)
     nominal = np.zeros(system.nx)
     nominal[: len(system.states)] = [system.quantities[name].nominal or 0.0 for name in system.states]
@@ -60,6 +62,21 @@ def integrate(system: System, grids: Callable[[int], Grid], p: np.ndarray, x0: n
         grid, scale = grids(pieces), 1e3 * np.maximum(scale, np.nanmax(np.abs(x), axis=0))
         return _with_small_states(run, run(scale), scale, 1e-6)[grid.samples]
     return _with_small_states(run, x, scale, 1e-3)[grid.samples]
+
+
+def roughly(system: System, grid: Grid, p: np.ndarray, x0: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """As `integrate`, but by one quick run of CVODES to about six digits of the states' `sizes`. It may fail."""
+    if _suits_radau(system, grid):
+        return np.full((len(grid.samples), system.nx), np.nan)
+    pieces = 2 ** int(np.ceil(np.log2(max(_RESTARTS / grid.n, 1)))) if _is_smooth_in_time(system) else 1
+    options = _ROUGH | {"max_step_size": 1 / pieces}
+    return np.vstack([x0, sweep(system, grid, p, x0, np.where(sizes > 0, sizes, 1.0), options=options)[:, 0]])[
+        grid.samples
+    ]
+
+
+def _is_smooth_in_time(system: System) -> bool:
+    return system.built("smooth in time", lambda: not ca.jacobian(system.f, system.t).is_zero())
 
 
 def _suits_radau(system: System, grid: Grid) -> bool:
@@ -134,12 +151,14 @@ def sweep(
     start: np.ndarray,
     scale: np.ndarray,
     fractions: tuple[float, ...] = (1.0,),
+    options: dict[str, Any] = _OPTIONS,
 ) -> np.ndarray:
     """The states (intervals, m, nx) at m `fractions` of each interval, the last of which is 1. NaN where it fails.
 
     `start` is the initial state (nx,), or (intervals, nx) to start each interval afresh. `scale` are typical sizes.
     """
-    integrator = system.built(("cvodes", grid.hold, fractions), lambda: _integrator(system, grid.hold, fractions))
+    key = "cvodes", grid.hold, fractions, *options.items()
+    integrator = system.built(key, lambda: _integrator(system, grid.hold, fractions, options))
     buffer, evaluate = integrator.buffer()
     x, starts = np.full((grid.n - 1, len(fractions), system.nx), np.nan), np.ascontiguousarray(start / scale)
     given = np.concatenate([grid.rows[0], p, scale])
@@ -162,9 +181,9 @@ def sweep(
     return x * scale
 
 
-def _integrator(s: System, hold: str, fractions: tuple[float, ...]) -> ca.Function:
+def _integrator(s: System, hold: str, fractions: tuple[float, ...], options: dict[str, Any]) -> ca.Function:
     """Crosses one interval of a grid, in a time that runs from 0 to 1, so that it never steps over an input's jump."""
     row, tau, scale = Row(s, hold), ca.SX.sym("tau"), ca.SX.sym("scale", s.nx)
     derivative = s.function("drift", [s.f])(s.x * scale, *row.at(tau), s.p) * row.h / scale
     problem = {"x": s.x, "t": tau, "p": ca.vertcat(row.symbol, s.p, scale), "ode": ca.densify(derivative)}
-    return ca.integrator("interval", "cvodes", problem, 0, list(fractions), _OPTIONS)
+    return ca.integrator("interval", "cvodes", problem, 0, list(fractions), options)

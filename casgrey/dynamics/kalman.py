@@ -10,7 +10,7 @@ import numpy as np
 
 from casgrey.dynamics.events.moments import first_event, step_of
 from casgrey.dynamics.grid import Grid
-from casgrey.dynamics.moments import LINEARISED, Approximation, Tables, dynamics
+from casgrey.dynamics.moments import LINEARISED, Approximation, Tables, doublings_to_try, dynamics
 from casgrey.dynamics.scales import innovations
 from casgrey.model.channels import Source
 from casgrey.model.system import System
@@ -81,6 +81,7 @@ class Filter:
         self.approximation, self._huber = settings.approximation, settings.huber
         self.step_key = scheme, grid.hold, settings.approximation, settings.located  # for `step_of`
         self._gathers = settings.covariance is None and system.nx > 0
+        self.gathered = settings.scale if self._gathers else 0.0  # P0 over the noise of the first interval
         P0 = np.zeros(system.nx**2) if settings.covariance is None else settings.covariance.ravel()
         self._beginning = np.concatenate(
             [[grid.t[0], grid.first_interval, settings.scale, grid.margin or 0.0], grid.u0[0], P0]
@@ -113,11 +114,18 @@ class Filter:
 
     def initial(self, p: np.ndarray) -> np.ndarray:
         """The packed moments at the first node."""
-        return self._start(False)(1, self._beginning, p)[0][0]
+        return self._at_start(p)
 
     def initial_adjoint(self, p: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The gradient of weights . initial(p) in p."""
-        return self._start(True)(1, self._beginning, p, weights)[0][0]
+        return self._at_start(p, weights)
+
+    def _at_start(self, p: np.ndarray, *weights: np.ndarray) -> np.ndarray:
+        for doublings in doublings_to_try(self.system, self._gathers):
+            result = self._start(doublings, bool(weights))(1, self._beginning, p, *weights)[0][0]
+            if not np.isnan(result.sum()):
+                break
+        return result
 
     def run(self, p: np.ndarray, y: np.ndarray, floor: np.ndarray) -> Pass:
         """Filter the readings `y` (n, ny), which are NaN where missing."""
@@ -170,7 +178,7 @@ class Filter:
 
         return self.system.built(("filter", *self.step_key, self._huber, adjoint), build)
 
-    def _start(self, adjoint: bool) -> Kernel:
+    def _start(self, doublings: int, adjoint: bool) -> Kernel:
         def build() -> Kernel:
             s = self.system
             beginning, p = ca.MX.sym("beginning", len(self._beginning)), ca.MX.sym("p", s.np)
@@ -182,7 +190,7 @@ class Filter:
                 # A delayed copy of a state is as uncertain as that state, although it has not begun to move.
                 begun = [0] * len(s.inputs) + [int(channel.source is Source.BEGUN) for channel in s.channels]
                 _, A, Q = dynamics(s)(x0, ca.if_else(ca.DM(begun), 1, u) if any(begun) else u, t, p)
-                P0 = scale * exponential(s.nx, 1)(A * h, Q * h)[1]
+                P0 = scale * exponential(s.nx, 1, doublings)(A * h, Q * h)[1]
                 if s.sums:  # which begin empty
                     kept = ca.diag(ca.DM([name not in s.sums for name in s.labels]))
                     P0 = kept @ P0 @ kept
@@ -193,7 +201,7 @@ class Filter:
             gradient = ca.densify(ca.gradient(ca.dot(weights, moments), p))
             return Kernel(ca.Function("start_adjoint", [beginning, p, weights], [gradient]))
 
-        return self.system.built(("start", self._gathers, adjoint), build)
+        return self.system.built(("start", self._gathers, doublings, adjoint), build)
 
 
 def initial_state(system: System) -> ca.Function:

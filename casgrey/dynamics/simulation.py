@@ -15,7 +15,7 @@ from casgrey.dynamics.channels import dead_times
 from casgrey.dynamics.delayed_noise import copies_that_are_read, refuse_noise_at_two_lags
 from casgrey.dynamics.events.moments import first_event
 from casgrey.dynamics.experiment import Experiment, as_model
-from casgrey.dynamics.integration import integrate
+from casgrey.dynamics.integration import integrate, roughly
 from casgrey.dynamics.moments import is_exact
 from casgrey.dynamics.noisy_steps import accurate_sampler
 from casgrey.dynamics.parameters import Parameters
@@ -109,6 +109,14 @@ def trajectory(
         return integrate(s, grids, p, x0) if s.events is None else experiment.run_events(s, p).x
     moments[: s.nx] = first_event(s)(x0, grid.u0[0], grid.t[0], grid.margin or 0.0, p).full().ravel()
     return accurate_sampler(s, experiment, p)(p, moments, rng)
+
+
+def rough_trajectory(system: System, experiment: Experiment, p: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """As `trajectory`, but quicker and less accurate where that integrates. It may be NaN where that is not."""
+    if not system.nx or system.events is not None or is_exact(system, experiment.data.hold):
+        return trajectory(system, experiment, p)
+    grid = experiment.grid(system, p, 1, even=True)
+    return roughly(system, grid, p, starts.start(system, grid.u0[0], grid.t[0], p), sizes)
 
 
 def _with_copies(s: System, experiment: Experiment, p: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -20,6 +20,7 @@ from casgrey.dynamics.kalman import Filter, Pass, Settings
 from casgrey.dynamics.moments import LINEARISED
 from casgrey.model.graph import column, depends, is_affine
 from casgrey.model.system import System
+from casgrey.numerics.chain import flip
 from casgrey.numerics.gaussian import packing
 from casgrey.numerics.kernel import Kernel, Lookup
 from casgrey.numerics.recursion import scan
@@ -27,6 +28,9 @@ from casgrey.numerics.recursion import scan
 _STEADY = 1e-13  # the change of a covariance in one step, over the product of its standard deviations
 _FEWEST_STATES = 6  # below which the compiled filter is as quick
 _ROWS_FOR_A_GAIN = 4  # the fewest, on average, for which this pays
+_MANY_STATES = 12  # from which it pays even with a gain for every row
+_ROWS_FOR_A_STRETCH = 8  # the fewest, on average, as each stretch has an overhead
+_CHECK_EVERY = 4  # rows, whether the covariance is steady
 _USUAL_TRANSIENT = 60  # rows
 _PATIENCE = 25  # runs by the general filter, after one in which the covariance did not settle
 
@@ -43,30 +47,40 @@ def _has_constant_matrices(s: System) -> bool:
     return not depends(ca.veccat(s.A, s.G, ca.jacobian(s.h, s.x), s.S), column([s.x, s.u, s.t]))
 
 
-class _Stretch(NamedTuple):
-    """Rows that share a gain. The rows of C, and the columns of K, are zero for the outputs that are missing."""
+class Stretch(NamedTuple):
+    """Rows with one step and one set of readings, and their m gains: one for each row, or one for them all.
+
+    The rows of C, and the columns of K, are zero for the outputs that are missing.
+    """
 
     rows: slice
     key: int  # of the table
-    P: np.ndarray
-    C: np.ndarray
-    root: np.ndarray  # the Cholesky factor of W
-    inverse_root: np.ndarray
-    K: np.ndarray
+    C: np.ndarray  # (ny, nx)
+    P: np.ndarray  # (m, nx, nx)
+    whitening: np.ndarray  # (m, ny, ny): the inverse of the Cholesky factor of W
+    K: np.ndarray  # (m, nx, ny)
+
+    def of(self, signal: np.ndarray, shift: int = 0) -> np.ndarray:
+        """Its rows of a `signal` (n, width), as a view (m, rows of each gain, width)."""
+        return signal[self.rows.start + shift : self.rows.stop + shift].reshape(len(self.K), -1, signal.shape[1])
+
+    @property
+    def nodes(self) -> slice:
+        return slice(self.rows.start, self.rows.stop + 1)
 
 
-class _Sweep(NamedTuple):
+class Sweep(NamedTuple):
     """What the gradient needs of a run."""
 
-    stretches: list[_Stretch]
+    stretches: list[Stretch]
     x: np.ndarray  # (n + 1, nx), predicted
     v: np.ndarray  # (n, ny)
     forcing: list[np.ndarray]  # (n, nx) each: the drift at x = 0, and for a linear hold its rise to the next node
 
 
 @dataclass(frozen=True, eq=False)
-class _SteadyPass(Pass):
-    sweep: _Sweep
+class SteadyPass(Pass):
+    sweep: Sweep
 
 
 class SteadyFilter(Filter):
@@ -82,12 +96,13 @@ class SteadyFilter(Filter):
             if stretches is None:
                 return super().run(p, y, floor)
             sweep = self._means(p, initial, tables, y, stretches)
-            e, d = np.empty_like(y), np.empty_like(y)
+            e, d = np.empty(y.shape), np.empty(y.shape)
             for one in stretches:
-                d[one.rows] = one.root.diagonal() ** 2
-                e[one.rows] = sweep.v[one.rows] @ one.inverse_root.T * one.root.diagonal()
+                std = 1 / one.whitening.diagonal(axis1=1, axis2=2)[:, None]
+                one.of(d)[:] = std**2
+                one.of(e)[:] = one.of(sweep.v) @ flip(one.whitening) * std
             deviance = float(np.sum(np.log(d) + e**2 / d))
-        return _SteadyPass(deviance, e, d, initial, partial(self._moments, sweep), tables, sweep)
+        return SteadyPass(deviance, e, d, initial, partial(self._moments, sweep), tables, sweep)
 
     def _matrices(self, tables: Lookup) -> np.ndarray:
         """(keys, 3 or 4, nx, nx): Phi, Qd, and what the forcing is multiplied by."""
@@ -96,101 +111,107 @@ class SteadyFilter(Filter):
 
     def _gains(
         self, p: np.ndarray, initial: np.ndarray, tables: Lookup, present: np.ndarray, floor: np.ndarray
-    ) -> list[_Stretch] | None:
+    ) -> list[Stretch] | None:
         """None where the general filter is the better, or must say what has gone wrong."""
         s, n = self.system, self.grid.n
         changes = (np.diff(tables.keys) != 0) | (present[1:] != present[:-1]).any(axis=1)
         edges = np.concatenate([[0], np.flatnonzero(changes) + 1, [n]])
-        if np.minimum(np.diff(edges), _USUAL_TRANSIENT).sum() * _ROWS_FOR_A_GAIN > n:
+        if (
+            np.minimum(np.diff(edges), _USUAL_TRANSIENT).sum() * self._rows_for_a_gain > n
+            or len(edges) * _ROWS_FOR_A_STRETCH > n
+        ):
             return None
         full_C, S = (part.reshape(-1, s.ny).T for part in self._constants(False)(1, p))
         matrices, P, found = self._matrices(tables), initial[s.nx :][packing(s.nx)], []
+        allowed = n // self._rows_for_a_gain
         for first, last in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True):
             seen, key = present[first], int(tables.keys[first])
             C, noise = full_C * seen[:, None], S * np.outer(seen, seen) + np.diag(np.where(seen, floor, 1.0))
             Phi, Qd = matrices[key, :2]
-            while first < last:
-                CP = C @ P
-                root, failed = lapack.dpotrf(CP @ C.T + noise, lower=True)
-                if failed or not np.isfinite(root).all():
-                    return None
-                inverse_root = lapack.dtrtri(root, lower=True)[0]
-                whitened = inverse_root @ CP
-                later = Phi @ (P - whitened.T @ whitened) @ Phi.T + Qd
-                later, std = (later + later.T) / 2, np.sqrt(np.abs(P.diagonal()))
-                stop = last if (np.abs(later - P) <= _STEADY * std * std[:, None]).all() else first + 1
-                found.append(_Stretch(slice(first, stop), key, P, C, root, inverse_root, whitened.T @ inverse_root))
-                first, P = stop, later
-                if len(found) * _ROWS_FOR_A_GAIN > n:
-                    self._waiting = _PATIENCE
-                    return None
+            if (transient := _transient(Phi, Qd, C, noise, P, min(last - first, allowed + 1))) is None:
+                return None
+            gains, P = transient
+            count = len(gains[0])
+            if (allowed := allowed - count) < 0:
+                self._waiting = _PATIENCE
+                return None
+            if count > 1:
+                found.append(Stretch(slice(first, first + count - 1), key, C, *(part[:-1] for part in gains)))
+            found.append(Stretch(slice(first + count - 1, last), key, C, *(part[-1:] for part in gains)))
         return found
 
-    def _means(
-        self, p: np.ndarray, initial: np.ndarray, tables: Lookup, y: np.ndarray, gains: list[_Stretch]
-    ) -> _Sweep:
-        n, nx, matrices = self.grid.n, self.system.nx, self._matrices(tables)
-        offsets, *forcing = self._signals(False)(n, self.grid.rows, p)
-        v, x = np.where(np.isnan(y), 0.0, y - offsets), np.empty((n + 1, nx))
-        x[0] = initial[:nx]
-        for one in gains:
-            Phi, _, *integrals = matrices[one.key]
-            rows, gain = one.rows, Phi @ one.K
-            x[rows.start + 1 : rows.stop + 1] = v[rows] @ gain.T
-            for integral, part in zip(integrals, forcing, strict=True):
-                x[rows.start + 1 : rows.stop + 1] += part[rows] @ integral.T
-            scan(Phi - gain @ one.C, x[rows.start : rows.stop + 1])
-            v[rows] -= x[rows] @ one.C.T
-        return _Sweep(gains, x, v, forcing)
+    @property
+    def _rows_for_a_gain(self) -> int:
+        return _ROWS_FOR_A_GAIN if self.system.nx < _MANY_STATES else 1
 
-    def _moments(self, sweep: _Sweep) -> np.ndarray:
+    def _means(
+        self, p: np.ndarray, initial: np.ndarray, tables: Lookup, y: np.ndarray, stretches: list[Stretch]
+    ) -> Sweep:
+        n, nx, matrices = self.grid.n, self.system.nx, self._matrices(tables)
+        offsets, *forcing = self.signals()(n, self.grid.rows, p)
+        v, x = np.ascontiguousarray(np.where(np.isnan(y), 0.0, y - offsets)), np.empty((n + 1, nx))
+        x[0] = initial[:nx]
+        for one in stretches:
+            Phi, _, *integrals = matrices[one.key]
+            gain, later = Phi @ one.K, one.of(x, 1)
+            later[:] = one.of(v) @ flip(gain)
+            for integral, part in zip(integrals, forcing, strict=True):
+                later += one.of(part) @ integral.T
+            scan(Phi - gain @ one.C, x[one.nodes])
+            v[one.rows] -= x[one.rows] @ one.C.T
+        return Sweep(stretches, x, v, forcing)
+
+    def _moments(self, sweep: Sweep) -> np.ndarray:
         """As `Pass.later`. Nothing reads the covariance of its last row, which lies beyond the record."""
-        nx, lower = self.system.nx, np.tril_indices(self.system.nx)
-        moments = np.empty((len(sweep.x), nx + len(lower[0])))
+        nx, (rows, columns) = self.system.nx, np.tril_indices(self.system.nx)
+        moments = np.empty((len(sweep.x), nx + len(rows)))
         moments[:, :nx] = sweep.x
         for one in sweep.stretches:
-            moments[one.rows.start : one.rows.stop + 1, nx:] = one.P[lower]
+            moments[one.rows, nx:] = one.P[:, rows, columns]
+        moments[-1, nx:] = moments[-2, nx:]
         return moments[1:]
 
     def gradient(self, p: np.ndarray, y: np.ndarray, floor: np.ndarray, run: Pass) -> np.ndarray:
         """By the adjoint of each line above, from the last stretch to the first. A name in `d_` is such an adjoint."""
-        if not isinstance(run, _SteadyPass):
+        if not isinstance(run, SteadyPass):
             return super().gradient(p, y, floor, run)
         s, (stretches, x, v, forcing), matrices = self.system, run.sweep, self._matrices(run.tables)
         d_x, d_v, d_forcing = np.zeros_like(x), np.empty_like(v), [np.empty_like(part) for part in forcing]
         d_matrices, d_P = np.zeros(matrices.shape), np.zeros((s.nx, s.nx))
         d_C, d_S = np.zeros((s.ny, s.nx)), np.zeros((s.ny, s.ny))
-        for rows, key, P, C, _, inverse_root, K in reversed(stretches):
+        for one in reversed(stretches):
+            rows, key, C, P, whitening, K = one
             (Phi, _, *integrals), (d_Phi, d_Qd, *d_integrals) = matrices[key], d_matrices[key]
-            precision, seen = inverse_root.T @ inverse_root, ~np.isnan(y[rows.start])
+            precision, seen, gain = flip(whitening) @ whitening, ~np.isnan(y[rows.start]), Phi @ K
+            F = Phi - gain @ C
 
             # The means
-            weighted = v[rows] @ precision
-            d_x[rows] = -2 * weighted @ C
-            scan((Phi - Phi @ K @ C).T, d_x[rows.start : rows.stop + 1][::-1])
+            weighted = one.of(v) @ precision
+            one.of(d_x)[:] = weighted @ (-2 * C)
+            scan(flip(F)[::-1], d_x[one.nodes][::-1])
             d_later = d_x[rows.start + 1 : rows.stop + 1]
-            d_updated = d_later @ Phi
-            d_v[rows] = 2 * weighted + d_updated @ K
-            d_Phi += d_later.T @ (x[rows] + v[rows] @ K.T)
+            one.of(d_v)[:] = 2 * weighted + one.of(d_x, 1) @ gain
+            with_v = flip(one.of(d_x, 1)) @ one.of(v)
+            d_Phi += d_later.T @ x[rows] + _summed(with_v, K)
             for j, integral in enumerate(integrals):
                 d_integrals[j] += d_later.T @ forcing[j][rows]
                 d_forcing[j][rows] = d_later @ integral
 
-            # The covariance
-            d_Phi += 2 * d_P @ Phi @ (P - K @ C @ P)
-            d_Qd += d_P
-            d_P = Phi.T @ d_P @ Phi
-            through_gain = d_updated.T @ weighted
-            d_cross = through_gain - 2 * d_P @ K  # of P C'
-            d_W = (rows.stop - rows.start) * precision - weighted.T @ weighted + K.T @ (d_P @ K - through_gain)
-            d_W = (d_W + d_W.T) / 2 * np.outer(seen, seen)
-            d_C += (d_cross.T + 2 * d_W @ C) @ P - d_v[rows].T @ x[rows]
-            d_S += d_W
-            d_P = d_P + (d_cross + C.T @ d_W) @ C
-            d_P = (d_P + d_P.T) / 2
+            # The covariance: first what the means add to the adjoints of P C' and W, then what the next P does
+            d_cross = Phi.T @ with_v @ precision
+            d_W = weighted.shape[1] * precision - flip(weighted) @ weighted - flip(K) @ d_cross
+            d_W = (d_W + flip(d_W)) / 2 * np.outer(seen, seen)
+            added = (d_cross + C.T @ d_W) @ C
+            d_next, d_P = _carried_back(F, (added + flip(added)) / 2, d_P)
+            d_Phi += 2 * _summed(d_next, flip(F @ P))
+            d_Qd += d_next.sum(axis=0)
+            through_gain = d_next @ gain
+            d_cross, d_W = d_cross - 2 * Phi.T @ through_gain, d_W + flip(gain) @ through_gain
+            d_C += _summed(flip(d_cross) + 2 * d_W @ C, P) - d_v[rows].T @ x[rows]
+            d_S += d_W.sum(axis=0)
 
         d_initial = np.concatenate([d_x[0], (2 * d_P - np.diag(d_P.diagonal()))[np.tril_indices(s.nx)]])
-        parts = self._signals(True).parts(self.grid.n, self.grid.rows, p, -d_v, *d_forcing)
+        parts = self.signals(adjoint=True).parts(self.grid.n, self.grid.rows, p, -d_v, *d_forcing)
         gradient = sum((part.sum(axis=0) for _, (part,) in parts), self.initial_adjoint(p, d_initial))
         gradient += self._constants(True)(1, p, d_C.T.ravel(), d_S.T.ravel())[0][0]
         return gradient + self.tables.adjoint(p, d_matrices.transpose(0, 1, 3, 2).reshape(len(matrices), -1))
@@ -200,7 +221,7 @@ class SteadyFilter(Filter):
         s = self.system
         return s.built(("C and S", adjoint), lambda: _kernel([s.p], [ca.jacobian(s.h, s.x), s.S], s.p, adjoint))
 
-    def _signals(self, adjoint: bool) -> Kernel:
+    def signals(self, adjoint: bool = False) -> Kernel:
         """(row, p) -> the outputs at x = 0, and the forcing."""
 
         def build() -> Kernel:
@@ -211,6 +232,46 @@ class SteadyFilter(Filter):
             return _kernel([row.symbol, s.p], [offsets, forcing, *rise], s.p, adjoint)
 
         return self.system.built(("signals at zero", self.grid.hold, adjoint), build)
+
+
+def is_steady(P: np.ndarray, later: np.ndarray, tolerance: float) -> bool:
+    std = np.sqrt(np.abs(P.diagonal()))
+    return bool((np.abs(later - P) <= tolerance * std * std[:, None]).all())
+
+
+def _transient(
+    Phi: np.ndarray, Qd: np.ndarray, C: np.ndarray, noise: np.ndarray, P: np.ndarray, most: int
+) -> tuple[list[np.ndarray], np.ndarray] | None:
+    """P, the whitening and K for each row, until they are steady, and the P after them. None if W is not positive."""
+    rows, half_transposed = [], Phi.T / 2
+    for count in range(1, most + 1):
+        CP = C.dot(P)
+        root, failed = lapack.dpotrf(CP.dot(C.T) + noise, lower=True)
+        if failed:
+            return None
+        whitening = lapack.dtrtri(root, lower=True)[0]
+        whitened = whitening.dot(CP)
+        rows.append((P, whitening, whitened))
+        half = Phi.dot(P - whitened.T.dot(whitened)).dot(half_transposed)
+        before, P = P, half + half.T + Qd
+        if count % _CHECK_EVERY == 0 and (is_steady(before, P, _STEADY) or np.isnan(P[0, 0])):
+            break
+    covariances, whitening, whitened = map(np.array, zip(*rows, strict=True))
+    K = flip(whitened) @ whitening
+    return ([covariances, whitening, K], P) if np.isfinite(K).all() and np.isfinite(P).all() else None
+
+
+def _carried_back(F: np.ndarray, added: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """N[k] = F[k]' N[k + 1] F[k] + added[k]. Returns all the N[k + 1], and N[0]."""
+    N = np.concatenate([added, last[None]])
+    for k in reversed(range(len(F))):
+        N[k] += F[k].T.dot(N[k + 1]).dot(F[k])
+    return N[1:], (N[0] + N[0].T) / 2
+
+
+def _summed(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """The sum of A[k] B[k]'."""
+    return np.tensordot(A, B, ((0, 2), (0, 2)))
 
 
 def _kernel(arguments: list[ca.SX], results: list[ca.SX], p: ca.SX, adjoint: bool) -> Kernel:

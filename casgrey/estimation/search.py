@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from casgrey.estimation.problem import Problem
 from casgrey.estimation.solution import Solution
 
 _RANDOM_STARTS = 8
+# A method's own starts, where they are costly, come after so many others, or after this share of the work.
+_BEFORE_COSTLY, _EARLY_SHARE = 3, 0.05
 _SCANS = 4  # of each dead time, at most
 _SAME = 0.1  # in log L: two descents that end so close have found one optimum
 _AGREEMENTS = 2  # restarts that find the best optimum again, after which no more are tried
@@ -44,41 +46,71 @@ def explore(problem: Problem, start: Solution) -> Solution:
     if reason is None:
         return best
 
-    iterations, work, agreed = best.iterations, 0.0, 0
-    nearby = chain(drawn_back(problem, start, best), reactivated(problem, best))
-    starts = chain(_marked(nearby), other_starts(problem, start, paused, _worth_its_own_starts(problem, best)))
-    share = time.time() + _TIME_SHARE * deadline.remaining()
-    while reason is not None and agreed < _AGREEMENTS:
-        progress.note(f"Trying another start, as {reason}")
-        try:
-            with deadline.ending_at(share if best.converged else np.inf), problem.effort(rival=best.objective):
-                values, solver = next(starts, (None, ""))
-                if values is None:
-                    break
-                other = attempt(problem, replace(start, solver=solver), values)
-        except deadline.OutOfTime:
-            deadline.check()
-            raise RestartsCutShort(replace(best, iterations=iterations)) from None
-        iterations, work = iterations + other.iterations, work + other.iterations * problem.size
-        if abs(other.objective - best.objective) < _SAME:
-            agreed += 1
-        elif other.objective < best.objective:
-            agreed = 0
-        if better(best, other) is other:
-            best, reason = other, evidence.of_local_optimum(problem, other)
+    search = _Restarts(problem, start, best, reason)
+    nearby = _marked(chain(drawn_back(problem, start, best), reactivated(problem, best)))
+    if not problem.has_costly_restarts:
+        search.through(chain(nearby, other_starts(problem, start, paused)))
+        return search.best
+    # The method's own starts come from the data. They mend a poor fit, but seldom improve on a good one.
+    others = other_starts(problem, start, paused, own=False)
+    search.through(chain(nearby, islice(others, _BEFORE_COSTLY)), _EARLY_SHARE)
+    if search.is_poor:
+        search.through(problem.restarts(start), insist=True)
+    search.through(others)
+    return search.best
+
+
+class _Restarts:
+    """Tries starts while there is a `reason` to, and work to spare."""
+
+    def __init__(self, problem: Problem, start: Solution, best: Solution, reason: str | None) -> None:
+        self._problem, self._start, self._best, self._reason = problem, start, best, reason
+        self._iterations, self._work, self._agreed = best.iterations, 0.0, 0
+        self._end = time.time() + _TIME_SHARE * deadline.remaining()
+
+    @property
+    def best(self) -> Solution:
+        return replace(self._best, iterations=self._iterations)
+
+    @property
+    def is_poor(self) -> bool:
+        problem, best = self._problem, self._best
+        return not best.converged or bool(evidence.of_poor_fit(problem, evidence.residuals(problem, best.values)))
+
+    def through(self, starts: Iterator[tuple[np.ndarray, str]], share: float = 1.0, insist: bool = False) -> None:
+        """With that `share` of the work. To `insist` is to try the first, whatever the earlier ones have shown."""
+        problem = self._problem
+        while self._reason is not None and (insist or self._is_worthwhile(share)):
+            progress.note(f"Trying another start, as {self._reason}")
+            end, insist = self._end if self._best.converged else np.inf, False
+            try:
+                with deadline.ending_at(end), problem.effort(rival=self._best.objective):
+                    values, solver = next(starts, (None, ""))
+                    if values is None:
+                        return
+                    other = attempt(problem, replace(self._start, solver=solver), values)
+            except deadline.OutOfTime:
+                deadline.check()
+                raise RestartsCutShort(self.best) from None
+            self._count(other)
+
+    def _is_worthwhile(self, share: float) -> bool:
+        weight = max(1.0, self._problem.system.nx * self._start.free.sum() / _SMALL_MODEL)
+        allowed = _WORK_TO_IMPROVE / weight if self._best.converged else _WORK_TO_CONVERGE
+        return self._agreed < _AGREEMENTS and self._work <= share * allowed
+
+    def _count(self, other: Solution) -> None:
+        problem = self._problem
+        self._iterations += other.iterations
+        self._work += other.iterations * problem.size
+        if abs(other.objective - self._best.objective) < _SAME:
+            self._agreed += 1
+        elif other.objective < self._best.objective:
+            self._agreed = 0
+        if better(self._best, other) is other:
+            self._best, self._reason = other, evidence.of_local_optimum(problem, other)
         if problem.unreachable is not None and not other.converged:
-            break
-        weight = max(1.0, problem.system.nx * start.free.sum() / _SMALL_MODEL)
-        if work > (_WORK_TO_IMPROVE / weight if best.converged else _WORK_TO_CONVERGE):
-            break
-    return replace(best, iterations=iterations)
-
-
-def _worth_its_own_starts(problem: Problem, best: Solution) -> bool:
-    """A method's own starts come from the data. They mend a poor fit, but seldom improve on a good one."""
-    if not (best.converged and problem.has_costly_restarts):
-        return True
-    return bool(evidence.of_poor_fit(problem, evidence.residuals(problem, best.values)))
+            self._reason = None  # the problem's `alternative` takes over
 
 
 def _first_descent(problem: Problem, start: Solution) -> tuple[Solution, np.ndarray | None]:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from casgrey.estimation.curvature import hessian
 from casgrey.estimation.flatness import flat_groups, triangle
 from casgrey.estimation.identifiability import Examiner
 from casgrey.estimation.objective import Objective
@@ -16,8 +17,6 @@ if TYPE_CHECKING:
 
 _SETTLED = 5e-3  # in log L: the most that a Newton step may still promise
 _LAST_DIGITS, _TINY_STEP = 1e-6, 1e-3  # in log L and in z: a Newton step so small needs no new Hessian after it
-# The Hessian's differences take the smaller of this step in z, and this share of the parameter's standard error.
-_STEP, _STEP_IN_ERRORS = 1e-4, 0.03
 
 
 def assess(problem: "Problem", solution: Solution) -> tuple[Solution, np.ndarray, list[FitWarning]]:
@@ -40,7 +39,7 @@ def assess(problem: "Problem", solution: Solution) -> tuple[Solution, np.ndarray
     information = (R.T @ R)[block]
     # At a kink, differences of the gradient would give any curvature at all.
     smooth = problem.smooth and not problem.has_kinks(free)
-    g, H = _hessian(surface, kept, information.diagonal()) if smooth else (None, information)
+    g, H = hessian(surface, kept, information) if smooth else (None, information)
     if _inverse(H) is None:
         H = information
     if g is not None and not solution.creeping:
@@ -111,20 +110,6 @@ def adrift(problem: "Problem", solution: Solution) -> np.ndarray:
             members = np.flatnonzero(surface.free)[group.members]
             found[members] = bounded[members].sum() <= len(group.pivots) < len(members)
     return found & bounded
-
-
-def _hessian(surface: Objective, kept: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient, and the Hessian by differences of it, in the user's units, scaled as at the optimum."""
-    z, derivative = surface.z, surface.derivative(surface.z)
-    H = np.empty((len(kept), len(kept)))
-    g = surface.gradient(z)[1][kept]
-    for k, i in enumerate(kept):
-        size = min(_STEP, _STEP_IN_ERRORS / np.sqrt(information[k]))
-        above, below = z.copy(), z.copy()
-        above[i], below[i] = min(z[i] + size, surface.upper[i]), max(z[i] - size, surface.lower[i])
-        high, low = (surface.gradient(moved)[1] * derivative / surface.derivative(moved) for moved in (above, below))
-        H[k] = (high - low)[kept] / (above[i] - below[i])
-    return g, (H + H.T) / 2
 
 
 def _inverse(H: np.ndarray) -> np.ndarray | None:

@@ -29,15 +29,23 @@ def recur(F: np.ndarray, keys: np.ndarray, drive: np.ndarray) -> np.ndarray:
 
 
 def scan(F: np.ndarray, x: np.ndarray) -> None:
-    """x[k+1] += F x[k], in place, for one F. Each pass doubles the reach of the sums, until F's power is spent."""
-    if len(x) == 2:
-        x[1] += F @ x[0]
+    """x[k+1] += F[k] x[k], in place. F is (steps, nx, nx), or (1, nx, nx) if it is the same for all."""
+    if len(F) > 1:
+        for matrix, now, later in zip(F, x[:-1], x[1:], strict=True):
+            later += matrix.dot(now)
         return
-    work, power, reach = np.ascontiguousarray(x), F.T, 1
-    while reach < len(x) and not np.abs(power).max() < _SPENT:
-        work[reach:] += work[:-reach] @ power
-        power, reach = power @ power, 2 * reach
+    work = np.ascontiguousarray(x)
+    _by_halving(np.ascontiguousarray(F[0].T), work)
     x[:] = work
+
+
+def _by_halving(transposed: np.ndarray, x: np.ndarray) -> None:
+    """The odd rows obey the same recursion with the square of F, and the even ones follow from them."""
+    if len(x) < 2 or np.abs(transposed).max() < _SPENT:
+        return
+    x[1::2] += x[:-1:2] @ transposed
+    _by_halving(transposed @ transposed, x[1::2])
+    x[2::2] += x[1:-1:2] @ transposed
 
 
 def radius(F: np.ndarray) -> float:

@@ -19,7 +19,7 @@ from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.local_error import DEGREE
 from casgrey.dynamics.mesh import Mesh
 from casgrey.dynamics.readings import errors, measure
-from casgrey.dynamics.simulation import trajectory
+from casgrey.dynamics.simulation import rough_trajectory, trajectory
 from casgrey.dynamics.trajectories import Trajectories
 from casgrey.estimation import descent, horizons
 from casgrey.estimation.method import Method
@@ -38,11 +38,12 @@ if TYPE_CHECKING:
 
 SIMULTANEOUS = "simultaneous"  # the scheme of a mesh whose states only IPOPT can find: see `unstable`
 _LARGEST_PROGRAM = 3e6  # nonzeros of the Jacobian, beyond which a restart by IPOPT takes minutes and gigabytes
-_QUICK_PROGRAM = 2e4  # nonzeros, up to which it takes a second or so
+_QUICK_PROGRAM = 1e3  # nonzeros, up to which it costs no more than a few descents
 _SLOW_SETTLING = 100  # steady states times free parameters, beyond which each of its iterations takes a second
 _RESTART_ITERATIONS = 120  # a restart that IPOPT has not finished by then seldom gets anywhere
 _RESTART_ELEMENTS = 2000  # in an experiment: a restart needs no more than these, or than one for each interval
 _SMALL = 5000  # rows, up to which a restart by IPOPT costs less than a long descent
+_CONFIRMED = 0.005  # in log L: a rough integration that agrees so well needs no accurate one
 _MOST_CHECKED = 20_000  # rows. CVODES restarts at each, so beyond these the finer mesh is the only check.
 
 
@@ -183,7 +184,11 @@ class CollocationProblem(Problem):
         """By CVODES, or by the matrix exponential."""
         if self._sliding or self.rows > _MOST_CHECKED:
             return None
-        pairs = zip(self.experiments, values[self.parameters.slots], strict=True)
+        s, pairs = self.system, list(zip(self.experiments, values[self.parameters.slots], strict=True))
+        sizes = [np.abs(x).max(axis=0) for x in self.states(values)]
+        rough = [rough_trajectory(s, run, p, size) for (run, p), size in zip(pairs, sizes, strict=True)]
+        if abs((value := self._criterion(*self._innovations(values, rough))) - self.value(values)) < _CONFIRMED:
+            return value
         return self._criterion(*self._innovations(values, [trajectory(self.system, run, p) for run, p in pairs]))
 
     def cost(self, values: np.ndarray) -> float:

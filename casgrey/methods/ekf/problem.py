@@ -13,6 +13,8 @@ from casgrey.dynamics.mesh import Mesh
 from casgrey.dynamics.noisy_steps import accurate_sampler
 from casgrey.dynamics.readings import measure
 from casgrey.dynamics.sampling import Sampler
+from casgrey.dynamics.steady_filter import SteadyFilter, SteadyPass
+from casgrey.dynamics.steady_information import Tangents
 from casgrey.errors import listing
 from casgrey.estimation.method import Method
 from casgrey.estimation.objective import Objective
@@ -64,6 +66,25 @@ class FilterProblem(Problem):
             filter_, y = runs.filter(p)
             gradient[slots] += filter_.gradient(p, y, self.floor, run) / 2
         return self.value(values), gradient[free]
+
+    def jacobian(self, values: np.ndarray, free: np.ndarray, steps: np.ndarray, central: bool = False) -> np.ndarray:
+        passes = [run for run in self.passes(values) if isinstance(run, SteadyPass)]
+        if len(passes) < len(self.runs):
+            return super().jacobian(values, free, steps, central)
+        J, place, last = np.zeros((free.sum(), 2, self.nobs)), np.cumsum(free) - 1, 0
+        for (runs, p), slots, run in zip(self._each(values), self.parameters.slots, passes, strict=True):
+            filter_, y = runs.filter(p)
+            assert isinstance(filter_, SteadyFilter)
+            present, varied = ~np.isnan(y), np.flatnonzero(free[slots])
+            varied = varied[np.argsort(slots[varied])]
+            readings = slice(last, last := last + present.sum())
+            if len(varied) == len(J) > 0:  # in place, as a year of readings takes hundreds of megabytes
+                Tangents(filter_, run.sweep, p, varied).fill(J[:, :, readings], present, central)
+            elif len(varied):
+                own = np.empty((len(varied), 2, present.sum()))
+                Tangents(filter_, run.sweep, p, varied).fill(own, present, central)
+                J[place[slots[varied]], :, readings] = own
+        return J.reshape(len(J), 2 * self.nobs).T
 
     def innovations(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         errors, variances = [], []
