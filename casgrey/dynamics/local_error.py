@@ -103,7 +103,13 @@ def _with_finite_jacobian(s: System) -> ca.Function:
 
 
 def along(
-    system: System, grid: Grid, p: np.ndarray, x0: np.ndarray, stages: np.ndarray, tolerance: float
+    system: System,
+    grid: Grid,
+    p: np.ndarray,
+    x0: np.ndarray,
+    stages: np.ndarray,
+    tolerance: float,
+    scales: Scales | None = None,
 ) -> np.ndarray:
     """(elements,): each element's error over what is allowed, on the path from `x0` through `stages` (.., 3, nx)."""
 
@@ -118,10 +124,8 @@ def along(
 
     kernel, count = system.built(("local error", grid.hold), build), len(stages)
     nodes = np.concatenate([x0[None], stages[:, -1]])
-    scales = path_scales(x0, stages, tolerance)
-    return kernel(count, nodes[:-1], stages.reshape(count, -1), grid.rows[:-1], p, np.array([tolerance]), *scales)[0][
-        :, 0
-    ]
+    settings = np.array([tolerance]), *(scales or path_scales(x0, stages, tolerance))
+    return kernel(count, nodes[:-1], stages.reshape(count, -1), grid.rows[:-1], p, *settings)[0][:, 0]
 
 
 def path_scales(x0: np.ndarray, stages: np.ndarray, tolerance: float) -> Scales:

@@ -150,10 +150,12 @@ class Stepper:
         guess = None if guess is None else _packed(guess)
         return self._run("integrate", p, len(stages), rows, rows.shape[1], _packed(x0), guess, stages)
 
-    def errors(self, grid: Grid, p: np.ndarray, x0: np.ndarray, stages: np.ndarray, tolerance: float) -> np.ndarray:
+    def errors(
+        self, grid: Grid, p: np.ndarray, x0: np.ndarray, stages: np.ndarray, tolerance: float, scales: Scales
+    ) -> np.ndarray:
         """As `local_error.along`."""
         errors = np.empty(len(stages))
-        settings = np.concatenate([[tolerance], *local_error.path_scales(x0, stages, tolerance)])
+        settings = np.concatenate([[tolerance], *scales])
         self._run("judge", p, *_elements(grid), _packed(x0), _packed(stages), settings, errors)
         return errors
 
@@ -196,11 +198,11 @@ class CompiledIntegrator:
     """Serves as `Integrator` does, to which it leaves any element that needs more care."""
 
     def __init__(self, stepper: Stepper, grid: Grid) -> None:
-        self.stepper, self.grid = stepper, grid
+        self.stepper, self.system, self.grid = stepper, stepper.system, grid
 
     @cached_property
     def _careful(self) -> Integrator:
-        return Integrator(self.stepper.system, self.grid, DEGREE)
+        return Integrator(self.system, self.grid, DEGREE)
 
     def __call__(
         self,

@@ -8,12 +8,14 @@ import numpy as np
 from casgrey import deadline, progress
 from casgrey.estimation import differences, sightings
 from casgrey.estimation.solution import Solution
+from casgrey.numerics.memo import LastResult
 
 if TYPE_CHECKING:
     from casgrey.estimation.problem import Problem
 
 _NEAR_ZERO = 1e-7  # of its size: below this, a positive parameter stops moving by factors, so that it can reach zero
 _STRAIGHT = 1e3  # a unit so many times a parameter's size leaves its coordinate linear
+_HUGE = 1e200  # the most information that is kept, so that products with it stay finite
 # Steps in z for differences. Each balances its truncation error against the rounding of the criterion.
 _ONE_SIDED, _CENTRAL, _IN_TIMING = 1e-6, 1e-4, 1e-6
 
@@ -55,7 +57,8 @@ class Objective:
             self.unit[is_moment] = _STRAIGHT * np.abs(values[is_moment])
             self.stretch[is_moment] = self.unit[is_moment] / (0.3 * problem.duration)
         self.lower, self.upper, self.z = (self.coordinates(p) for p in (self._lowest, self._highest, values))
-        self.prior = table.prior(free)
+        self.prior, self._first = table.prior(free), values
+        self._last: LastResult[np.ndarray] = LastResult()
 
     def holding(self, held: np.ndarray) -> "Objective":
         """The same function of fewer parameters. Those that are `held` keep their values, and their priors."""
@@ -72,10 +75,18 @@ class Objective:
 
     def values(self, z: np.ndarray) -> np.ndarray:
         """All parameters. Those at a bound, or still at their start, are exactly there."""
+        return self._last(z, lambda: self._values(z)).copy()
+
+    def _values(self, z: np.ndarray) -> np.ndarray:
         p = np.minimum(np.maximum(self.unit * np.sinh(z / self.stretch), self._lowest), self._highest)
-        p = np.where(z <= self.lower, self._lowest, np.where(z >= self.upper, self._highest, p))
         values = self.start.values.copy()
-        values[self.free] = np.where(z == self.z, values[self.free], p)
+        for exact, there in (
+            (self._highest, z >= self.upper),
+            (self._lowest, z <= self.lower),
+            (self._first, z == self.z),
+        ):
+            np.copyto(p, exact, where=there)
+        values[self.free] = p
         return values
 
     def derivative(self, z: np.ndarray) -> np.ndarray:
@@ -104,12 +115,15 @@ class Objective:
         deadline.check()
         values = self.values(z)
         # Derivatives do not see a switch move. These come first, so that the problem is left at z.
-        timing = [self._difference(z, i) for i in np.flatnonzero(self._timing).tolist()]
+        timing = [self._difference(z, i) for i in self._timing.nonzero()[0].tolist()]
         value, gradient = self.problem.gradient(values, self.free)
-        excess = self.prior.residuals(values)
-        gradient = (gradient + excess @ self.prior.jacobian(values)[:, self.free]) * self.derivative(z)
-        gradient[self._timing] = timing
-        return value + excess @ excess / 2, gradient
+        if len(self.prior):
+            excess = self.prior.residuals(values)
+            value, gradient = value + excess @ excess / 2, gradient + excess @ self.prior.jacobian(values)[:, self.free]
+        gradient = gradient * self.derivative(z)
+        if timing:
+            gradient[self._timing] = timing
+        return value, gradient
 
     def _difference(self, z: np.ndarray, i: int) -> float:
         """The derivative in z[i], by a central difference within the bounds."""
@@ -142,7 +156,8 @@ class Objective:
 
     def information(self, z: np.ndarray) -> np.ndarray:
         J = self.jacobian(z)
-        return np.clip(np.nan_to_num(J.T @ J), -1e200, 1e200)
+        H = J.T @ J
+        return H if np.abs(H).max(initial=0.0) < _HUGE else np.clip(np.nan_to_num(H), -_HUGE, _HUGE)
 
     def prior_information(self, z: np.ndarray) -> np.ndarray:
         """The priors' share of `information`."""

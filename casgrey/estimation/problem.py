@@ -7,7 +7,7 @@ selection step or a replicate rebuilds nothing.
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Self
@@ -105,6 +105,10 @@ class Problem(ABC):
         The search calls this for every point before it accepts it.
         """
         return False
+
+    def bookmark(self) -> Callable[[], None]:
+        """A function that brings back the present mesh, after a search has been far away."""
+        return lambda: None
 
     def finer(self, values: np.ndarray) -> "Problem | None":
         """The same problem on a mesh of about twice the elements, or None if this one is exact."""

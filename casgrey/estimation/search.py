@@ -66,6 +66,7 @@ class _Restarts:
     def __init__(self, problem: Problem, start: Solution, best: Solution, reason: str | None) -> None:
         self._problem, self._start, self._best, self._reason = problem, start, best, reason
         self._iterations, self._work, self._agreed = best.iterations, 0.0, 0
+        self._to_best_mesh = problem.bookmark()
         self._end = time.time() + _TIME_SHARE * deadline.remaining()
 
     @property
@@ -87,10 +88,12 @@ class _Restarts:
                 with deadline.ending_at(end), problem.effort(rival=self._best.objective):
                     values, solver = next(starts, (None, ""))
                     if values is None:
+                        self._to_best_mesh()
                         return
                     other = attempt(problem, replace(self._start, solver=solver), values)
             except deadline.OutOfTime:
                 deadline.check()
+                self._to_best_mesh()
                 raise RestartsCutShort(self.best) from None
             self._count(other)
 
@@ -109,6 +112,8 @@ class _Restarts:
             self._agreed = 0
         if better(self._best, other) is other:
             self._best, self._reason = other, evidence.of_local_optimum(problem, other)
+            self._to_best_mesh = problem.bookmark()
+        self._to_best_mesh()
         if problem.unreachable is not None and not other.converged:
             self._reason = None  # the problem's `alternative` takes over
 
@@ -179,7 +184,18 @@ def other_starts(
     if paused is not None:
         yield paused, ""
     rng = np.random.default_rng(0)  # so that a fit always gives the same answer
-    yield from _marked(scatter(problem, start, rng) for _ in range(_RANDOM_STARTS))
+    for k in range(_RANDOM_STARTS):
+        values = scatter(problem, start, rng)
+        yield _within_bounds(problem, start, values, k) if k % 2 == 0 else values, ""
+
+
+def _within_bounds(problem: Problem, start: Solution, values: np.ndarray, seed: int) -> np.ndarray:
+    """`values`, but log-uniform between two positive bounds, as a start may be wrong by all that range."""
+    table = problem.parameters
+    boxed = start.free & (table.lower > 0) & (table.upper < np.inf) & (table.kinds != "start") & ~table.logarithms
+    lower, upper = table.lower[boxed], table.upper[boxed]
+    values[boxed] = np.minimum(lower * (upper / lower) ** np.random.default_rng(seed).random(len(lower)), upper)
+    return values
 
 
 def _marked(starts: Iterator[np.ndarray]) -> Iterator[tuple[np.ndarray, str]]:

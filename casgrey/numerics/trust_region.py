@@ -1,21 +1,26 @@
 """Steps that minimise a quadratic model g d + d H d / 2, within bounds and a radius; and updates of its H."""
 
+import math
+
 import numpy as np
 from scipy.linalg import lapack
 
 
 def gain(H: np.ndarray, g: np.ndarray, d: np.ndarray) -> float:
     """The decrease that the model predicts for the step d."""
-    return float(-d @ (g + H @ d / 2))
+    return -float(d.dot(g) + d.dot(H.dot(d)) / 2)
 
 
 def step(H: np.ndarray, g: np.ndarray, lower: np.ndarray, upper: np.ndarray, radius: float) -> np.ndarray:
     """A step d with lower <= d <= upper and |d| <= radius, which about minimises g d + d H d / 2."""
     d = np.zeros(len(g))
     loose = ~(((lower >= 0) & (g >= 0)) | ((upper <= 0) & (g <= 0)))
-    while loose.any():
-        direction = -d * loose
-        direction[loose] += _ball(H[loose][:, loose], (g + H @ (d * ~loose))[loose], radius)
+    while count := len(places := loose.nonzero()[0]):
+        if count == len(g):
+            direction = _ball(H, g, radius)
+        else:
+            direction = -d * loose
+            direction[places] += _ball(H.take(places, 0).take(places, 1), (g + H.dot(d * ~loose))[places], radius)
         target = d + direction
         outside = (target < lower) | (target > upper)
         if not outside.any():
@@ -31,19 +36,20 @@ def step(H: np.ndarray, g: np.ndarray, lower: np.ndarray, upper: np.ndarray, rad
 
 def _ball(H: np.ndarray, g: np.ndarray, radius: float) -> np.ndarray:
     """Levenberg's step, damped until it fits the radius (More and Sorensen, 1983)."""
-    diagonal, n = H.diagonal().copy(), len(g)
-    damped, damping, slack = H.copy(), 1e-14, 1e-13
+    damped, downhill, damping, slack = H.copy(), -g, 1e-14, 1e-13
+    diagonal, padded = damped.ravel()[:: len(g) + 1], H.diagonal() * (1 + slack)
     for _ in range(60):
-        damped.flat[:: n + 1] = diagonal * (1 + slack) + damping
-        factor, d, failed = lapack.dposv(damped, -g, lower=True)
+        np.add(padded, damping, out=diagonal)
+        factor, d, failed = lapack.dposv(damped, downhill, lower=True)
         if failed:
             damping, slack = 10 * damping, 10 * slack
+            padded = H.diagonal() * (1 + slack)
             continue
-        length = np.sqrt(d @ d)
+        length = math.sqrt(d.dot(d))
         if length <= 1.1 * radius:
             return d
         w = lapack.dtrtrs(factor, d / length, lower=True)[0]
-        damping += (length - radius) / radius / (w @ w)
+        damping += (length - radius) / radius / w.dot(w)
     return -g * radius / max(np.linalg.norm(g), 1e-300)
 
 
@@ -56,7 +62,7 @@ def bfgs(H: np.ndarray, s: np.ndarray, y: np.ndarray) -> np.ndarray:
     if sy < 0.2 * sHs:
         weight = 0.8 * sHs / (sHs - sy)
         y, sy = weight * y + (1 - weight) * Hs, 0.2 * sHs
-    return H + np.outer(y, y / sy) - np.outer(Hs, Hs / sHs)
+    return H + y[:, None] * (y / sy) - Hs[:, None] * (Hs / sHs)
 
 
 def remaining(H: np.ndarray, g: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:

@@ -50,11 +50,11 @@ class DistributedProblem(CollocationProblem):
 
     def _scores(self, e: np.ndarray, d: np.ndarray) -> tuple[float, np.ndarray]:
         terms = self._terms(e, d)
-        return float(terms.cost.sum()), np.array([terms.by_residual, terms.by_spread])
+        return float(terms.cost.sum()), np.concatenate([terms.by_residual, terms.by_spread])
 
     def _root_information(self, e: np.ndarray, d: np.ndarray) -> np.ndarray:
         terms = self._terms(e, d)
-        return np.sqrt([terms.in_residual, terms.in_spread])
+        return np.sqrt(np.concatenate([terms.in_residual, terms.in_spread]))
 
     def has_kinks(self, free: np.ndarray) -> bool:
         return super().has_kinks(free) or any("laplace" in noise.distribution for noise in self.system.noises)

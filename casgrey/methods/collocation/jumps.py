@@ -13,6 +13,7 @@ from casgrey.estimation.solution import Solution
 
 if TYPE_CHECKING:
     from casgrey.estimation.problem import Problem
+    from casgrey.methods.collocation.problem import CollocationProblem
 
 _STEP = 1e-3  # of a parameter's size: a hundred times the error that the mesh leaves at a crossing
 _DISAGREEMENT = 0.03  # between the two derivatives. A mere kink makes far less.
@@ -40,8 +41,18 @@ def are_crossed(problem: "Problem", point: Solution) -> bool:
     return bool(np.linalg.norm(wide - exact) > _DISAGREEMENT * np.linalg.norm(wide))
 
 
-def derivatives(problem: "Problem", values: np.ndarray, free: np.ndarray, typical: np.ndarray) -> np.ndarray:
-    """(free, 2, nobs): of the errors and of their variances."""
-    J = differences.jacobian(problem, values, free, steps(problem, values, typical)[free], central=True)
-    d = problem.innovations(values)[1]
-    return J.T.reshape(-1, 2, len(d)) * [np.sqrt(d), np.sqrt(2) * d]
+class Differences:
+    """Serves as `derivatives.Linearisation` does."""
+
+    def __init__(
+        self, problem: "CollocationProblem", values: np.ndarray, free: np.ndarray, typical: np.ndarray
+    ) -> None:
+        J = differences.jacobian(problem, values, free, steps(problem, values, typical)[free], central=True)
+        self.residuals = _, d = problem.residuals(values)
+        self._J = J.T * np.concatenate([np.sqrt(d), np.sqrt(2) * d])
+
+    def gradient(self, scores: np.ndarray) -> np.ndarray:
+        return self._J @ scores
+
+    def jacobian(self) -> np.ndarray:
+        return self._J.copy()

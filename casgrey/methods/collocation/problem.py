@@ -5,11 +5,10 @@ for it, and as a restart from the data when there is evidence of a local optimum
 """
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from itertools import pairwise
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
@@ -30,7 +29,7 @@ from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import Solution
 from casgrey.methods.collocation import jumps
 from casgrey.methods.collocation.derivatives import Linearisation, Structure
-from casgrey.numerics.kernel import Kernel
+from casgrey.numerics.kernel import Kernel, Lookup
 from casgrey.numerics.memo import LastResult
 
 if TYPE_CHECKING:
@@ -41,10 +40,38 @@ _LARGEST_PROGRAM = 3e6  # nonzeros of the Jacobian, beyond which a restart by IP
 _QUICK_PROGRAM = 1e3  # nonzeros, up to which it costs no more than a few descents
 _SLOW_SETTLING = 100  # steady states times free parameters, beyond which each of its iterations takes a second
 _RESTART_ITERATIONS = 120  # a restart that IPOPT has not finished by then seldom gets anywhere
-_RESTART_ELEMENTS = 2000  # in an experiment: a restart needs no more than these, or than one for each interval
+# A restart only has to follow the data, so it cuts each interval into so many elements at most, and into fewer if the
+# states at all their points would be more than so many.
+_RESTART_STEPS, _RESTART_STATES = 3, 1200
 _SMALL = 5000  # rows, up to which a restart by IPOPT costs less than a long descent
 _CONFIRMED = 0.005  # in log L: a rough integration that agrees so well needs no accurate one
 _MOST_CHECKED = 20_000  # rows. CVODES restarts at each, so beyond these the finer mesh is the only check.
+
+
+_NONE = np.empty(0)
+
+
+class _Rows(NamedTuple):
+    """Those of all experiments, one below the other."""
+
+    t: np.ndarray  # (rows, 1)
+    u: np.ndarray
+    y: np.ndarray
+    owners: np.ndarray  # the number of each one's experiment
+    seen: np.ndarray | slice  # the places in y of the readings that are present
+
+    @staticmethod
+    def of(experiments: Sequence[Experiment]) -> "_Rows":
+        t, u, y = (_stacked([getattr(run, name) for run in experiments]) for name in ("times", "u", "y"))
+        owners = np.repeat(np.arange(len(experiments)), [len(run.times) for run in experiments])
+        return _Rows(t[:, None], u, y, owners, np.flatnonzero(~np.isnan(y)) if np.isnan(y).any() else slice(None))
+
+    def with_readings(self, experiments: Sequence[Experiment]) -> "_Rows":
+        return self._replace(u=_stacked([run.u for run in experiments]), y=_stacked([run.y for run in experiments]))
+
+
+def _stacked(parts: list[np.ndarray]) -> np.ndarray:
+    return np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.concatenate(parts)
 
 
 class CollocationProblem(Problem):
@@ -66,13 +93,13 @@ class CollocationProblem(Problem):
         self.trajectories = [self._solver(run, adjustable and adaptive) for run in self.experiments]
         if not self.system.linear and self.rows < _SMALL:
             self.patience = 20  # a nonlinear simulation can be so rugged in the parameters that descending it is futile
-        self._moves = self.system.moves_states
+        self._rows = _Rows.of(self.experiments)
         self._forget()
         self._across_jumps: np.ndarray | None = None  # the typical sizes, once derivatives are taken as in `jumps`
 
     def _forget(self) -> None:
-        self._linearised: LastResult[list[Linearisation]] = LastResult()
-        self._differenced: LastResult[np.ndarray] = LastResult()
+        self._last_errors: tuple[bytes, list[np.ndarray], tuple[np.ndarray, np.ndarray]] = b"", [], (_NONE, _NONE)
+        self._linearised: LastResult[Linearisation | jumps.Differences] = LastResult()
 
     def _solver(self, run: Experiment, adaptive: bool) -> "Trajectories | EventTrajectories | LocatedTrajectories":
         s = self.system
@@ -103,7 +130,7 @@ class CollocationProblem(Problem):
     def with_readings(self, readings: Sequence[np.ndarray]) -> Self:
         other = super().with_readings(readings)
         other.trajectories = [copy.copy(one) for one in self.trajectories]
-        other.unreachable = None
+        other.unreachable, other._rows = None, self._rows.with_readings(other.experiments)
         other._forget()
         return other
 
@@ -112,6 +139,15 @@ class CollocationProblem(Problem):
         if any(changed):
             self._forget()
         return any(changed)
+
+    def bookmark(self) -> Callable[[], None]:
+        kept = [copy.copy(one) for one in self.trajectories]
+
+        def go_back() -> None:
+            self.trajectories = [copy.copy(one) for one in kept]
+            self._forget()
+
+        return go_back
 
     def finer(self, values: np.ndarray) -> Problem | None:
         if not self.system.nx:
@@ -141,6 +177,7 @@ class CollocationProblem(Problem):
         if self._sliding or not jumps.are_crossed(self, point):
             return False
         self._across_jumps = point.typical
+        self._forget()
         return True
 
     def states(self, values: np.ndarray) -> list[np.ndarray]:
@@ -148,18 +185,18 @@ class CollocationProblem(Problem):
 
     # The criterion
 
+    def over_rows(self, kernel: Kernel, values: np.ndarray, states: list[np.ndarray]) -> list[np.ndarray]:
+        """A kernel with the arguments of `readings.errors`, for the rows of all experiments at these `states`."""
+        rows, parameters = self._rows, values[self.parameters.slots]
+        u = rows.u
+        if self.system.channels:
+            u = _stacked([run.inputs(self.system, p) for run, p in zip(self.experiments, parameters, strict=True)])
+        return kernel(self.rows, _stacked(states), u, rows.t, Lookup(parameters, rows.owners), rows.y, self.floor)
+
     def _errors(self, values: np.ndarray, states: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The errors at these `states`, and their variances, which are 1 for OE."""
         kernel = self.system.built(("errors", self.weighted), lambda: Kernel(errors(self.system, self.weighted)))
-        parts = []
-        for run, seen, x, p in zip(self.experiments, self.seen, states, values[self.parameters.slots], strict=True):
-            parts.append(
-                [
-                    part[seen]
-                    for part in kernel(len(x), x, run.inputs(self.system, p), run.times[:, None], p, run.y, self.floor)
-                ]
-            )
-        e, d = np.concatenate(parts, axis=1)
+        e, d = (part.ravel()[self._rows.seen] for part in self.over_rows(kernel, values, states))
         return e, d
 
     def _innovations(self, values: np.ndarray, states: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -172,7 +209,11 @@ class CollocationProblem(Problem):
 
     def residuals(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """And their spreads, as in `distributions`."""
-        return self._innovations(values, self.states(values))
+        (key, before, found), states = self._last_errors, self.states(values)
+        if key != values.tobytes() or any(x is not other for x, other in zip(states, before, strict=True)):
+            found = self._innovations(values, states)
+            self._last_errors = values.tobytes(), states, found
+        return found
 
     def innovations(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.residuals(values)
@@ -203,60 +244,36 @@ class CollocationProblem(Problem):
     # Its derivatives
 
     def _scores(self, e: np.ndarray, d: np.ndarray) -> tuple[float, np.ndarray]:
-        """The criterion, and its derivatives (2, nobs) in e and d."""
+        """The criterion, and its derivatives (2 nobs,) in e and then in d."""
         ratio = e / d
-        return self._criterion(e, d), np.array([ratio, (1 / d - ratio**2) / 2])
+        return self._criterion(e, d), np.concatenate([ratio, (1 / d - ratio * ratio) / 2])
 
     def _root_information(self, e: np.ndarray, d: np.ndarray) -> np.ndarray:
-        """(2, nobs): the square root of each reading's information on e, and on d."""
-        return np.array([1 / np.sqrt(d), np.sqrt(0.5) / d])
+        """(2 nobs,): the square root of each reading's information on e, and then on d."""
+        return np.concatenate([1 / np.sqrt(d), np.sqrt(0.5) / d])
 
     def gradient(self, values: np.ndarray, free: np.ndarray) -> tuple[float, np.ndarray]:
-        if self._across_jumps is not None:
-            value, scores = self._scores(*self.residuals(values))
-            return value, np.tensordot(self._derivatives(values, free), scores)
-        parts = self._linear(values, free)
-        value, scores = self._scores(*self.residuals(values))
-        gradient = np.zeros(len(values))
-        for part, slots, own in zip(parts, self.parameters.slots, self._readings_of, strict=True):
-            gradient[slots] += part.gradient(scores[:, own])
-        return value, gradient[free]
+        linear = self._linear(values, free)
+        value, scores = self._scores(*linear.residuals)
+        return value, linear.gradient(scores)
 
     def jacobian(self, values: np.ndarray, free: np.ndarray, steps: np.ndarray, central: bool = False) -> np.ndarray:
-        J = self._derivatives(values, free) * self._root_information(*self.residuals(values))
-        return J.reshape(len(J), 2 * self.nobs).T
+        linear = self._linear(values, free)
+        J = linear.jacobian()
+        J *= self._root_information(*linear.residuals)
+        return J.T
 
-    def _derivatives(self, values: np.ndarray, free: np.ndarray) -> np.ndarray:
-        """(free, 2, nobs): of e and d."""
-        if (typical := self._across_jumps) is not None:
-            return self._differenced(np.append(values, free), lambda: jumps.derivatives(self, values, free, typical))
-        parts, place = self._linear(values, free), np.cumsum(free) - 1
-        J = np.zeros((free.sum(), 2, self.nobs))
-        for part, slots, own in zip(parts, self.parameters.slots, self._readings_of, strict=True):
-            J[place[slots[free[slots]]], :, own] = part.jacobian(free[slots])
-        return J
+    def _linear(self, values: np.ndarray, free: np.ndarray) -> Linearisation | jumps.Differences:
+        def linearise() -> Linearisation | jumps.Differences:
+            if self._across_jumps is not None:
+                return jumps.Differences(self, values, free, self._across_jumps)
+            return Linearisation(self, self._structure, values, free)
 
-    def _linear(self, values: np.ndarray, free: np.ndarray) -> list[Linearisation]:
-        def linearise() -> list[Linearisation]:
-            each = zip(self._structures, self.trajectories, self.experiments, self.parameters.slots, strict=True)
-            return [
-                Linearisation(
-                    structure, solver, run, values[slots], np.flatnonzero(free[slots] & self._moves), self.floor
-                )
-                for structure, solver, run, slots in each
-            ]
-
-        return self._linearised(np.append(values, free), linearise)
+        return self._linearised(np.concatenate([values, free]), linearise)
 
     @cached_property
-    def _structures(self) -> list[Structure]:
-        return [Structure(self.system, self.weighted, seen) for seen in self.seen]
-
-    @cached_property
-    def _readings_of(self) -> list[slice]:
-        """Each experiment's share of all the readings."""
-        ends = np.cumsum([0, *(seen.sum() for seen in self.seen)]).tolist()
-        return [slice(first, last) for first, last in pairwise(ends)]
+    def _structure(self) -> Structure:
+        return Structure(self.system, self.weighted, self.seen, self.parameters.slots)
 
     # Prediction
 
@@ -340,11 +357,11 @@ class CollocationProblem(Problem):
         yield values, "ipopt"
 
     def _evenly_cut(self, values: np.ndarray) -> "CollocationProblem":
-        """With about as many elements, but equal ones: another trajectory needs its short ones in other places."""
+        """With equal elements, as another trajectory needs its short ones in other places."""
         steps = self.mesh.steps
         if self.adjustable:
             self.adapt(values)
-            most = _RESTART_ELEMENTS * len(self.experiments) // self.rows
+            most = min(_RESTART_STEPS, _RESTART_STATES // (self.rows * self.degree * max(self.system.nx, 1)))
             steps = max(steps, min(round(self.size / self.rows), most))
         return type(self)(self.method, self.setup, values, Mesh(steps=steps), self.degree, self.adjustable, False)
 
