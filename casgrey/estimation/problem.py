@@ -160,6 +160,9 @@ class Problem(ABC):
         """The same problem with no memory of earlier calls, as a worker receives it. Its functions are shared."""
         return rebuild(self.method, self.setup, self._built_for, self.mesh)
 
+    def expect_many_fits(self) -> None:  # noqa: B027
+        """A hint that preparations will pay, which would not for one fit. It may change the rounding."""
+
     def with_readings(self, readings: Sequence[np.ndarray]) -> Self:
         """The same problem for other readings (n, ny) in each experiment. The gaps stay where they are.
 

@@ -1,6 +1,6 @@
 /* The LU factors of a sparse matrix whose entries are small square blocks, B by B, each stored row by row.
 
-   As in elimination.py there is no pivoting, which suits I - h J. block_lu.py finds the order and the fill.
+   As in elimination.py there is no pivoting, which suits I - h J. block_lu.py makes the Pattern.
    A vector has B rows for each unknown, and `sides` numbers in each row. */
 
 typedef long long Index;

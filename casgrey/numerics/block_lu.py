@@ -1,4 +1,4 @@
-"""The order of elimination and the fill, for the sparse factors of block_lu.c."""
+"""Where the entries of the sparse factors stand, as block_lu.c reads it."""
 
 import ctypes
 
@@ -20,16 +20,10 @@ class Pattern(ctypes.Structure):
     ]
 
     def __init__(self, J: ca.Sparsity) -> None:
-        n, order = J.size1(), np.array(elimination.order_of(J + ca.Sparsity.diag(J.size1())))
-        rank = np.argsort(order)
+        n, (pivots, filled) = J.size1(), elimination.plan(J)
+        order, rank = np.array(pivots), np.argsort(pivots)
         rows, columns = (rank[np.array(index, dtype=int)] for index in J.get_triplet())
-        filled = np.eye(n, dtype=bool)
-        filled[rows, columns] = True
-        for k in range(n):
-            below = k + 1 + np.flatnonzero(filled[k + 1 :, k])
-            filled[below, k + 1 :] |= filled[k, k + 1 :]
-
-        cells = np.flatnonzero(filled)
+        cells = np.flatnonzero(filled[order[:, None], order])
         self.places = np.searchsorted(cells, rows * n + columns)
         first, diagonal, end = np.searchsorted(cells, [rank * n, rank * n + rank, rank * n + n])
         arrays = order, first, diagonal, end, order[cells % n], np.zeros(n)

@@ -7,19 +7,36 @@ result independent of the states' units.
 from collections.abc import Callable
 
 import casadi as ca
+import numpy as np
 
 Solve = Callable[[ca.SX], ca.SX]
 
 
-def order_of(pattern: ca.Sparsity) -> list[int]:
-    """In which to eliminate the unknowns: by minimum degree, which keeps the factors sparse."""
-    return list((pattern + pattern.T).amd())
+def plan(pattern: ca.Sparsity) -> tuple[list[int], np.ndarray]:
+    """The order in which to eliminate the unknowns, and the entries (n, n) that the factors then fill.
+
+    By Markowitz's rule: next comes the unknown whose elimination takes the fewest multiplications.
+    """
+    n = pattern.size1()
+    filled, left, order = np.eye(n, dtype=bool), np.ones(n, dtype=bool), []
+    filled[tuple(np.array(index, dtype=int) for index in pattern.get_triplet())] = True
+    in_row, in_column = filled.sum(axis=1) - 1, filled.sum(axis=0) - 1
+    for _ in range(n):
+        pivot = int(np.argmin(np.where(left, in_row * in_column, n * n)))
+        left[pivot] = False
+        rows, columns = np.flatnonzero(filled[:, pivot] & left), np.flatnonzero(filled[pivot] & left)
+        new = ~filled[rows[:, None], columns]
+        filled[rows[:, None], columns] = True
+        in_row[rows] += new.sum(axis=1) - 1
+        in_column[columns] += new.sum(axis=0) - 1
+        order.append(pivot)
+    return order, filled
 
 
 def solver(matrix: ca.SX) -> Solve:
     """b -> the solution x of matrix x = b. The diagonal of `matrix` must be structurally nonzero."""
     n = matrix.size1()
-    order = order_of(matrix.sparsity())
+    order, _ = plan(matrix.sparsity())
     rest = matrix[order, order]
     pivots, columns, rows = [], [], []
     for _ in range(n - 1):

@@ -90,6 +90,7 @@ class Replicates:
         # Not the fit's own, which remembers earlier calls and so would round differently from a worker's.
         record = record_of(self.fit)
         problem = record.new_problem()
+        problem.expect_many_fits()
         problem.gradient(record.solution.values, record.solution.free)
         return problem
 
