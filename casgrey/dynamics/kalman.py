@@ -10,11 +10,11 @@ import numpy as np
 
 from casgrey.dynamics.events.moments import first_event, step_of
 from casgrey.dynamics.grid import Grid
-from casgrey.dynamics.moments import LINEARISED, Approximation, Tables, doublings_to_try, dynamics
+from casgrey.dynamics.moments import LINEARISED, Approximation, Tables, dynamics
 from casgrey.dynamics.scales import innovations
 from casgrey.model.channels import Source
 from casgrey.model.system import System
-from casgrey.numerics.exponential import exponential
+from casgrey.numerics.exponential import SOME_DOUBLINGS, exponential
 from casgrey.numerics.gaussian import deviance, pack, unpack
 from casgrey.numerics.kernel import Kernel, Lookup
 
@@ -121,7 +121,7 @@ class Filter:
         return self._at_start(p, weights)
 
     def _at_start(self, p: np.ndarray, *weights: np.ndarray) -> np.ndarray:
-        for doublings in doublings_to_try(self.system, self._gathers):
+        for doublings in SOME_DOUBLINGS if self._gathers else SOME_DOUBLINGS[:1]:
             result = self._start(doublings, bool(weights))(1, self._beginning, p, *weights)[0][0]
             if not np.isnan(result.sum()):
                 break

@@ -15,11 +15,10 @@ from casgrey.dynamics.grid import Grid, Row
 from casgrey.dynamics.scales import on_their_scale
 from casgrey.model.graph import depends, is_affine
 from casgrey.model.system import System
-from casgrey.numerics.exponential import DOUBLINGS, SOME_DOUBLINGS, exponential
+from casgrey.numerics.exponential import SOME_DOUBLINGS, exponential
 from casgrey.numerics.kernel import Kernel, Lookup
 
 _MOST_UNROLLED = 8  # states, beyond which a dense matrix product is faster as one operation
-_LITTLE_WORK = 128  # multiplications in one matrix product for each exponential
 
 
 @dataclass(frozen=True)
@@ -154,11 +153,6 @@ class Step:
         return x_next, Phi @ P @ Phi.T + Qd, Phi
 
 
-def doublings_to_try(system: System, exponentials: int) -> tuple[int, ...]:
-    """For a few small exponentials, more kernels would cost more than spare doublings do."""
-    return (DOUBLINGS,) if exponentials * system.nx**3 < _LITTLE_WORK else SOME_DOUBLINGS
-
-
 class Tables:
     """The `table` argument of a Step on one grid: exp(A h), Qd, h phi_1 and h phi_2, for the exact scheme alone."""
 
@@ -176,7 +170,6 @@ class Tables:
             _, first, keys = np.unique(traits, return_index=True, return_inverse=True)
             self.keys, self._rows = np.append(keys, keys[-1]), grid.rows[first]
         self.lengths = self._rows[:, 1]  # of the step that each key stands for
-        self._choices = doublings_to_try(system, len(self._rows))
 
     def __call__(self, p: np.ndarray) -> Lookup:
         return Lookup(self._evaluate(p) if self._needed else np.empty((1, 0)), self.keys)
@@ -186,7 +179,7 @@ class Tables:
         return self._evaluate(p, weights).sum(axis=0) if self._needed else np.zeros_like(p)
 
     def _evaluate(self, p: np.ndarray, *weights: np.ndarray) -> np.ndarray:
-        for doublings in self._choices:
+        for doublings in SOME_DOUBLINGS:
             result = self._kernel(doublings, bool(weights))(len(self._rows), self._rows, p, *weights)[0]
             if not np.isnan(result.sum()):
                 break

@@ -78,6 +78,10 @@ def of_local_optimum(problem: Problem, solution: Solution) -> str | None:
     return of_poor_fit(problem, found)
 
 
+def is_poor(problem: Problem, solution: Solution) -> bool:
+    return of_poor_fit(problem, residuals(problem, solution.values)) is not None
+
+
 def of_poor_fit(problem: Problem, found: list[Residuals]) -> str | None:
     """Why the model follows the readings too badly to be near the best optimum, if it does."""
     simulates = problem.method.traits.process_noise is ProcessNoise.NONE

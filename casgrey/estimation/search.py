@@ -33,17 +33,20 @@ class RestartsCutShort(deadline.OutOfTime):
         self.best = best
 
 
-def explore(problem: Problem, start: Solution) -> Solution:
-    """The optimum from `start`. While there is evidence that it is a local one, other starts are tried."""
+def explore(problem: Problem, start: Solution, thorough: bool = True) -> Solution:
+    """The optimum from `start`. While there is evidence that it is a local one, other starts are tried.
+
+    Unless it is `thorough`, that is only if the descent fails.
+    """
     options = problem.setup.options
     if not options.restarts or not start.free.any():
         return attempt(problem, start, start.values)
-    best, paused = _first_descent(problem, start)
+    best, paused = _first_descent(problem, start) if thorough else (attempt(problem, start, start.values), None)
     if options.max_iterations is not None and best.iterations >= problem.limit:
         return best  # the user's own cap is no evidence of anything
     best = _scanned(problem, start, best)
     reason = evidence.of_local_optimum(problem, best)
-    if reason is None:
+    if reason is None or (best.converged and not thorough):
         return best
 
     search = _Restarts(problem, start, best, reason)
@@ -75,8 +78,7 @@ class _Restarts:
 
     @property
     def is_poor(self) -> bool:
-        problem, best = self._problem, self._best
-        return not best.converged or bool(evidence.of_poor_fit(problem, evidence.residuals(problem, best.values)))
+        return not self._best.converged or evidence.is_poor(self._problem, self._best)
 
     def through(self, starts: Iterator[tuple[np.ndarray, str]], share: float = 1.0, insist: bool = False) -> None:
         """With that `share` of the work. To `insist` is to try the first, whatever the earlier ones have shown."""
@@ -124,7 +126,7 @@ def _first_descent(problem: Problem, start: Solution) -> tuple[Solution, np.ndar
         best = attempt(problem, start, start.values)
     if not problem.patience <= best.iterations < problem.limit:
         return best, None
-    if evidence.of_poor_fit(problem, evidence.residuals(problem, best.values)):
+    if evidence.is_poor(problem, best):
         return best, best.values
     with problem.effort(limit=problem.limit - best.iterations):
         resumed = problem.solve(best, ROUGH)

@@ -16,7 +16,7 @@ import numpy as np
 from casgrey.numerics.dual import Dual
 
 DOUBLINGS = 40  # enough for rates up to 1e11 per step
-SOME_DOUBLINGS = (6, 16, DOUBLINGS)  # to try in turn, where the work counts
+SOME_DOUBLINGS = (6, 16, DOUBLINGS)  # to try in turn, as few suffice for most models
 _TERMS = 8
 _RADIUS = 0.15
 

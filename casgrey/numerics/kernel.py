@@ -2,13 +2,17 @@
 
 import ctypes
 from collections.abc import Iterator
+from functools import cached_property
 from time import perf_counter
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
+from casgrey.numerics import columnwise
 from casgrey.numerics.compilable import Compilable
+
+_MANY_ROWS = 300  # from which whole columns are faster than one row after the other
 
 _LOOP = """
 #include <stdlib.h>
@@ -96,6 +100,11 @@ class Kernel(Compilable):
             yield rows, results
 
     def _interpret(self, n: int, arguments: list[np.ndarray], results: list[np.ndarray]) -> None:
+        if n >= _MANY_ROWS and not self.carried and self._by_columns is not None:
+            began = perf_counter()
+            self._by_columns(arguments, results)
+            self._count(perf_counter() - began, n)
+            return
         if n not in self._buffers:
             if len(self._buffers) > 32:
                 self._buffers.clear()
@@ -116,7 +125,13 @@ class Kernel(Compilable):
         except RuntimeError:
             # Something that the model calls has failed, such as a root finder. Then it has no value there.
             self._interpret_singly(n, arguments, results)
-        elapsed = perf_counter() - began
+        self._count(perf_counter() - began, n)
+
+    @cached_property
+    def _by_columns(self) -> columnwise.Program | None:
+        return columnwise.translate(self.function)
+
+    def _count(self, elapsed: float, n: int) -> None:
         self._spent += elapsed
         self._per_row = elapsed / n if n > 100 else min(elapsed / n, self._per_row)
 

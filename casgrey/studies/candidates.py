@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from casgrey.errors import ModelError, listing
-from casgrey.estimation import driver, guesses, ratio, search
+from casgrey.estimation import driver, evidence, guesses, ratio, search
 from casgrey.estimation.choice import Choice, choose
 from casgrey.estimation.descent import ROUGH
 from casgrey.estimation.method import Method
@@ -84,9 +84,14 @@ def null_choice(
 
 @dataclass(frozen=True)
 class Trials:
-    """For a mask of parameters to release: the record of that fit, and of a better `null` if it leads to one."""
+    """For a mask of parameters to release: the record of that fit, and of a better `null` if it leads to one.
+
+    The null has had its restarts. So unless it is `thorough`, a trial is one descent from there. If that leaves signs
+    of a local optimum, its record is "doubtful", and says whether the fit is "poor".
+    """
 
     null: Fit
+    thorough: bool = False
 
     def __call__(self, released: np.ndarray) -> Mapping[str, Any] | Failure:
         return entries.within(record_of(self.null).setup.options.time_limit, lambda: self._trial(released))
@@ -96,14 +101,17 @@ class Trials:
         problem = record_of(self.null).new_problem()
         lifted = self._lifted(problem, released)
         try:
-            best = search.explore(problem, lifted)
+            best = search.explore(problem, lifted, self.thorough)
         except search.RestartsCutShort as cut:
             best = cut.best
         if (lifted.values != null.values).any() or not best.objective <= null.objective:
             # From the null's own optimum, a descent cannot end up worse than the null.
             best = search.better(problem.solve(replace(lifted, values=null.values), ROUGH), best)
         fit = driver.finish(problem, best, began=began)
-        return {"fit": results.to_plain(fit), "null": self._better_null(problem, best, released)}
+        record: dict[str, Any] = {"fit": results.to_plain(fit), "null": self._better_null(problem, best, released)}
+        if not self.thorough and problem.setup.options.restarts and evidence.of_local_optimum(problem, best):
+            record |= {"doubtful": True, "poor": evidence.is_poor(problem, best)}
+        return record
 
     def _lifted(self, problem: Problem, released: np.ndarray) -> Solution:
         """The null's optimum, with the released parameters moved off zero where they would have no derivative."""

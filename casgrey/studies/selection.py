@@ -29,10 +29,12 @@ from casgrey.studies import identity as identities
 from casgrey.studies.candidates import Candidate
 from casgrey.studies.result import Study, by_row, label
 from casgrey.workers import pools
+from casgrey.workers.remote import Failure
 from casgrey.workers.running import run
 
 _NOISE = ("variance", "diffusion", "noise")
 _REPAIRS = 3  # of a null that a candidate shows to be a local optimum
+_CLEAR_GAIN = 5.0  # in log L: significant at 5 %, even for the best of 30 candidates
 _TIE = 0.02  # in -2 log L: the error that the mesh is allowed
 
 
@@ -143,10 +145,12 @@ class Selection(Study):
         if not self._new(step.fit, candidate).any():
             raise ModelError(f"{label(candidate)} is free already.")
         keys = {self._key(step.fit, other): other for other in step.tested}
-        if self._key(step.fit, candidate) not in keys:
-            self._try([*step.tested, candidate])
-            step.tested = [*step.tested, candidate]
+        is_new = self._key(step.fit, candidate) not in keys
         candidate = keys.get(self._key(step.fit, candidate), candidate)
+        if is_new or self._trials[self._key(step.fit, candidate)].get("doubtful"):
+            tested = [*step.tested, candidate] if is_new else step.tested
+            self._try(tested, candidate)
+            step.tested = tested
         row = self._row(step.fit, candidate, 1)
         if np.isnan(row["reduction"]):
             raise ModelError(f"{label(candidate)} cannot be released: {row['note']}. Bound it, or hold it elsewhere.")
@@ -216,12 +220,13 @@ class Selection(Study):
         solution = record_of(null).solution
         return f"trial {identities.digest([solution.values, solution.free])[:16]} {','.join(names)}"
 
-    def _try(self, chosen: list[Candidate]) -> None:
+    def _try(self, chosen: list[Candidate], releasing: Candidate | None = None) -> None:
         """Fit the candidates that have not been fitted yet. If one shows the null to be a local optimum, mend that."""
         for candidate in chosen:
             trials.check(record_of(self.fit).setup, self.fit.method, candidate)
         for repairs in range(_REPAIRS + 1):
             self._run(chosen)
+            self._run(self._doubtful(chosen, releasing), thorough=True)
             nulls = [self._trials[self._key(self.fit, candidate)].get("null") for candidate in chosen]
             if not any(nulls) or repairs == _REPAIRS:
                 return
@@ -230,21 +235,41 @@ class Selection(Study):
             if step.released is not None:
                 self._keep(self._key(self._steps[-2].fit, step.released), {"fit": best})
 
+    def _doubtful(self, chosen: list[Candidate], releasing: Candidate | None) -> list[Candidate]:
+        """Those whose trials need the restarts of any fit, as a local optimum there would change the outcome."""
+        records = {one: self._trials[self._key(self.fit, one)] for one in chosen}
+        null = record_of(self.fit).solution.objective
+        gains = {one: null - record["fit"]["objective"] for one, record in records.items() if "fit" in record}
+        decisive = [releasing, max(gains, key=gains.__getitem__, default=None)]
+        if max(gains.values(), default=0) < _CLEAR_GAIN:  # before it is said that nothing mends a poor fit
+            decisive += [one for one, record in records.items() if record.get("poor")]
+        return [one for one, record in records.items() if one in decisive and record.get("doubtful")]
+
     def _keep(self, key: str, trial: Mapping[str, Any]) -> None:
         self._trials[key] = trial
         self._journal.add(key, trial)
 
-    def _run(self, chosen: list[Candidate]) -> None:
+    def _run(self, chosen: list[Candidate], thorough: bool = False) -> None:
         null = self.fit
         masks = {self._key(null, candidate): self._new(null, candidate) for candidate in chosen}
-        todo = {mask.tobytes(): key for key, mask in masks.items() if entries.pending(self._trials.get(key))}
+        todo = {
+            mask.tobytes(): key for key, mask in masks.items() if thorough or entries.pending(self._trials.get(key))
+        }
 
         def keep(mask: np.ndarray, result: Any) -> None:
-            self._keep(todo[mask.tobytes()], entries.entry(result))
+            if not (thorough and isinstance(result, Failure)):  # the first trial then stands
+                self._keep(todo[mask.tobytes()], entries.entry(result))
 
         tasks = [masks[key] for key in todo.values()]
         workers = 1 if len(tasks) == 1 and isinstance(self._workers, int) else self._workers
-        run(trials.Trials(null), tasks, keep, workers=workers, count=len(tasks), title=f"Step {len(self._steps)}")
+        run(
+            trials.Trials(null, thorough),
+            tasks,
+            keep,
+            workers=workers,
+            count=len(tasks),
+            title=f"Step {len(self._steps)}",
+        )
 
     def _table(self, step: _Step) -> pd.DataFrame:
         rows = [self._row(step.fit, candidate, len(step.tested)) for candidate in step.tested]
