@@ -17,6 +17,7 @@ from casgrey.model.system import System
 from casgrey.numerics.exponential import SOME_DOUBLINGS, exponential
 from casgrey.numerics.gaussian import deviance, pack, unpack
 from casgrey.numerics.kernel import Kernel, Lookup
+from casgrey.numerics.memo import LastResult
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,10 +83,18 @@ class Filter:
         self.step_key = scheme, grid.hold, settings.approximation, settings.located  # for `step_of`
         self._gathers = settings.covariance is None and system.nx > 0
         self.gathered = settings.scale if self._gathers else 0.0  # P0 over the noise of the first interval
+        self._in_start = system.built(("in the moments' start", self._gathers), self._parameters_in_start)
+        self._initial: LastResult[np.ndarray] = LastResult()
         P0 = np.zeros(system.nx**2) if settings.covariance is None else settings.covariance.ravel()
         self._beginning = np.concatenate(
             [[grid.t[0], grid.first_interval, settings.scale, grid.margin or 0.0], grid.u0[0], P0]
         )
+
+    def _parameters_in_start(self) -> np.ndarray:
+        s = self.system
+        if self._gathers or s.events is not None:
+            return np.arange(s.np)
+        return np.flatnonzero(s.among(s.x0))
 
     def updated(
         self, moments: np.ndarray, nodes: np.ndarray | slice, p: np.ndarray, y: np.ndarray, floor: np.ndarray
@@ -114,11 +123,11 @@ class Filter:
 
     def initial(self, p: np.ndarray) -> np.ndarray:
         """The packed moments at the first node."""
-        return self._at_start(p)
+        return self._initial(p[self._in_start], lambda: self._at_start(p)).copy()
 
     def initial_adjoint(self, p: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The gradient of weights . initial(p) in p."""
-        return self._at_start(p, weights)
+        return self._at_start(p, weights) if len(self._in_start) else np.zeros(len(p))
 
     def _at_start(self, p: np.ndarray, *weights: np.ndarray) -> np.ndarray:
         for doublings in SOME_DOUBLINGS if self._gathers else SOME_DOUBLINGS[:1]:
@@ -148,10 +157,10 @@ class Filter:
             self.grid.n, adjoint, before, y[::-1], floor, self.grid.rows[::-1], p, tables
         )
         for rows, (adjoints, in_p, in_table) in backwards:
-            adjoint = adjoints[-1]
-            gradient += np.ones(len(in_p)) @ in_p
+            adjoint, ones = adjoints[-1], np.ones(len(in_p))
+            gradient += ones.dot(in_p)
             if len(weights) == 1:
-                weights += np.ones(len(in_p)) @ in_table
+                weights += ones.dot(in_table)
             else:
                 cells = tables.keys[rows, None] * weights.shape[1] + np.arange(weights.shape[1])
                 np.add.at(weights.reshape(-1), cells.ravel(), in_table.ravel())

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from casgrey.model.graph import column, depends, is_affine, mentioned, nodes, those_depending
+from casgrey.model.graph import column, depends, is_affine, nodes, those_depending
 from casgrey.model.system import System
 from casgrey.numerics.kernel import Kernel
 
@@ -70,7 +70,7 @@ def timing(system: System, hold: str) -> Timing:
         nodes, switches = (ca.SX(0, 1),) * 2 if watched is None else (watched.watched, watched.switches)
         channels = column([*(lag.time for lag in s.lags), *([s.schedule.hybrid_parts] if s.schedule else [])])
         clocks = column([switches, *_on_time(s.schedule or s)])
-        return Timing(_among(s, column([nodes, channels])), _among(s, column([switches, channels])), _among(s, clocks))
+        return Timing(s.among(column([nodes, channels])), s.among(column([switches, channels])), s.among(clocks))
 
     return system.built(("timing", hold), build)
 
@@ -97,11 +97,6 @@ def _landmarks(s: System) -> list[ca.SX]:
         if not is_affine(argument, s.t):
             found.append(ca.jacobian(argument, s.t) > 0)
     return found
-
-
-def _among(s: System, expression: ca.SX) -> np.ndarray:
-    symbols = mentioned(expression)
-    return np.array([parameter.expression.element_hash() in symbols for parameter in s.parameters], dtype=bool)
 
 
 def switching_times(

@@ -1,5 +1,7 @@
 """A problem's criterion with its priors, in coordinates where a step of 1 means about the same for every parameter."""
 
+import copy
+import math
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -18,6 +20,7 @@ _STRAIGHT = 1e3  # a unit so many times a parameter's size leaves its coordinate
 _HUGE = 1e200  # the most information that is kept, so that products with it stay finite
 # Steps in z for differences. Each balances its truncation error against the rounding of the criterion.
 _ONE_SIDED, _CENTRAL, _IN_TIMING = 1e-6, 1e-4, 1e-6
+_FOR_EACH_PARAMETER = "z", "lower", "upper", "unit", "stretch", "positive", "_first", "_lowest", "_highest", "_timing"
 
 
 class Objective:
@@ -66,8 +69,10 @@ class Objective:
             return self
         free = self.free.copy()
         free[free] = ~held
-        other = Objective(self.problem, replace(self.start, free=free), self.straight)
-        other.prior = self.prior
+        other, kept = copy.copy(self), (~held).nonzero()[0]
+        other.start, other.free, other._last = replace(self.start, free=free), free, LastResult()
+        for name in _FOR_EACH_PARAMETER:
+            setattr(other, name, getattr(self, name)[kept])
         return other
 
     def coordinates(self, p: np.ndarray) -> np.ndarray:
@@ -98,7 +103,7 @@ class Objective:
         deadline.check()
         values = self.values(z)
         value = self.problem.value(values) + self.prior.penalty(values)
-        return float(value) if np.isfinite(value) else np.inf
+        return float(value) if math.isfinite(value) else np.inf
 
     def adapt(self, z: np.ndarray) -> bool:
         return self.problem.adapt(self.values(z))

@@ -268,7 +268,11 @@ class System:
     @cached_property
     def moves_states(self) -> np.ndarray:
         """Which parameters bear on the states, unlike a sensor's offset or a variance."""
-        used = mentioned(column([self.f, self.x0, self.hybrid_parts]))
+        return self.among(column([self.f, self.x0, self.hybrid_parts]))
+
+    def among(self, expression: ca.SX) -> np.ndarray:
+        """Which parameters the `expression` mentions."""
+        used = mentioned(expression)
         return np.array([parameter.expression.element_hash() in used for parameter in self.parameters], dtype=bool)
 
     @property

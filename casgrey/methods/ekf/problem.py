@@ -1,5 +1,6 @@
 """The likelihood of a model with process noise, as the product of a filter's one-step predictions."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Self
@@ -41,9 +42,11 @@ class FilterProblem(Problem):
         self.diffuse_start = (settings.covariance is not None or settings.scale > 1) and self.system.nx > 0
         self.runs = [FilterRuns(self.system, experiment, mesh, settings) for experiment in self.experiments]
         self._samplers: LastResult[list[Sampler]] = LastResult()
+        self._starts: LastResult[list[np.ndarray]] = LastResult()
 
     def with_readings(self, readings: Sequence[np.ndarray]) -> Self:
         other = super().with_readings(readings)
+        other._starts = LastResult()
         other.runs = [runs.with_readings(new.y) for runs, new in zip(self.runs, other.experiments, strict=True)]
         for k, (old, new) in enumerate(zip(self.experiments, other.experiments, strict=True)):
             if new.u is not old.u:  # other readings are censored
@@ -58,14 +61,18 @@ class FilterProblem(Problem):
         return [runs(p, self.floor) for runs, p in self._each(values)]
 
     def value(self, values: np.ndarray) -> float:
-        return (sum(run.deviance for run in self.passes(values)) + self.nobs * np.log(2 * np.pi)) / 2
+        return self._criterion(self.passes(values))
+
+    def _criterion(self, passes: list[Pass]) -> float:
+        return (sum(run.deviance for run in passes) + self.nobs * math.log(2 * math.pi)) / 2
 
     def gradient(self, values: np.ndarray, free: np.ndarray) -> tuple[float, np.ndarray]:
         gradient = np.zeros(len(values))
-        for (runs, p), slots, run in zip(self._each(values), self.parameters.slots, self.passes(values), strict=True):
+        passes = self.passes(values)
+        for (runs, p), slots, run in zip(self._each(values), self.parameters.slots, passes, strict=True):
             filter_, y = runs.filter(p)
             gradient[slots] += filter_.gradient(p, y, self.floor, run) / 2
-        return self.value(values), gradient[free]
+        return self._criterion(passes), gradient[free]
 
     def jacobian(self, values: np.ndarray, free: np.ndarray, steps: np.ndarray, central: bool = False) -> np.ndarray:
         passes = [run for run in self.passes(values) if isinstance(run, SteadyPass)]
@@ -142,9 +149,10 @@ class FilterProblem(Problem):
     def sample(self, values: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
         pairs = list(zip(self.experiments, values[self.parameters.slots], strict=True))
         samplers = self._samplers(values, lambda: [accurate_sampler(self.system, run, p) for run, p in pairs])
+        starts = self._starts(values, lambda: [self._initial_moments(k, p) for k, (_, p) in enumerate(pairs)])
         readings = []
-        for k, (experiment, p) in enumerate(pairs):
-            x = samplers[k](p, self._initial_moments(k, p), rng)
+        for (experiment, p), sampler, start in zip(pairs, samplers, starts, strict=True):
+            x = sampler(p, start, rng)
             readings.append(measure(self.system, x, experiment, p, rng))
         return readings
 
