@@ -8,7 +8,9 @@ import numpy as np
 
 from casgrey.dynamics.kalman import initial_derivatives, initial_state
 from casgrey.model.graph import mentioned
+from casgrey.model.steady import values_only
 from casgrey.model.system import System
+from casgrey.numerics.kernel import Kernel
 
 T = TypeVar("T")
 _REMEMBERED = 64  # initial states
@@ -16,7 +18,8 @@ _REMEMBERED = 64  # initial states
 
 def start(s: System, u: np.ndarray, t: float, p: np.ndarray) -> np.ndarray:
     """x0 (nx,), for the inputs `u` at the time `t`."""
-    return _shared(s, "starts", np.concatenate([u, [t], p]), lambda: initial_state(s)(u, t, p).full().ravel()).copy()
+    kernel = s.built("start", lambda: Kernel(values_only(initial_state(s))))
+    return _shared(s, "starts", np.concatenate([u, [t], p]), lambda: kernel(1, u, np.array([t]), p)[0][0]).copy()
 
 
 def start_with_derivatives(s: System, u: np.ndarray, t: float, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

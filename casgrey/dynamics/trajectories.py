@@ -18,7 +18,7 @@ from casgrey.dynamics.marching import Ending
 from casgrey.dynamics.mesh import KEEP, WASTEFUL, BaseGrid, Mesh, carried_over, elements_needed, evenly, uncut
 from casgrey.dynamics.moments import dynamics, is_exact
 from casgrey.dynamics.radau import Integrator, Trajectory, coefficients
-from casgrey.dynamics.stepper import CompiledIntegrator, stepper_for
+from casgrey.dynamics.stepper import CompiledIntegrator, Stepper, stepper_for
 from casgrey.model.graph import depends
 from casgrey.model.system import System
 
@@ -26,6 +26,9 @@ NO_PARAMETERS = np.zeros(0, dtype=int)
 _PASSES = 3  # of marching. The first does not know the states' ranges, which the errors are relative to.
 # Attempts at a step, beyond which a march gives up: at the first values, and as a multiple of the kept elements.
 _FIRST_ATTEMPTS, _TRIAL_ATTEMPTS, _ATTEMPTS_FOR_EACH = 400_000, 4_000, 40
+# Solutions, after which the work is not brief. It is a count and not a time, as the stepper rounds differently, and a
+# fit must always give the same answer.
+_BRIEF = 80
 # The local errors are not measured again until a parameter or a state has moved by these shares of its size or range.
 # An error goes as the fourth power of a rate, so the first lets it grow by half.
 _NEAR_PARAMETERS, _NEAR_STATES = 0.1, 0.01
@@ -38,7 +41,13 @@ class _Point(NamedTuple):
     moving: np.ndarray  # those that move the states
     base: Grid
     x0: np.ndarray  # at the first node
-    dx0: np.ndarray  # (nx, np)
+    system: System
+
+    def seeds(self, varied: np.ndarray | slice) -> np.ndarray:
+        """(nx, varied): the derivatives of x0, which are costly for a start at a steady state."""
+        if varied is NO_PARAMETERS:
+            return np.empty((len(self.x0), 0))
+        return starts.start_with_derivatives(self.system, self.base.u0[0], self.base.t[0], self.p)[1][:, varied]
 
 
 class _Errors(NamedTuple):
@@ -70,8 +79,8 @@ class _Solved(NamedTuple):
 class Trajectories:
     """Solves one experiment by Radau collocation of this `degree`.
 
-    Unless `adaptive`, the mesh is the base grid. `even` is as in Grid. Unless `worth_compiling`, it does without the
-    stepper in C.
+    Unless `adaptive`, the mesh is the base grid. `even` is as in Grid. If the work `may_be_brief`, it does without the
+    stepper in C until it has proved not to be.
 
     `copy.copy` gives an independent one, which starts from the same mesh.
     """
@@ -84,7 +93,7 @@ class Trajectories:
         degree: int,
         even: bool,
         adaptive: bool,
-        worth_compiling: bool = True,
+        may_be_brief: bool = False,
     ) -> None:
         self.system, self.tolerance = system, mesh.tolerance
         self.base = BaseGrid(system, experiment, mesh.steps, even)
@@ -92,13 +101,23 @@ class Trajectories:
         self._constant = is_exact(system, experiment.data.hold) and not depends(system.A, system.u)
         self._checked = self._adaptive and not self._constant
         self._degree, self._moves = degree, system.moves_states
-        has_use = worth_compiling and (self._checked or degree == DEGREE)
-        self._stepper = stepper_for(system, experiment.data.hold) if has_use else None
-        # Then it has an `adjoint`, and derivatives cost no more after the states than together with them.
-        self.compiled = self._stepper is not None and degree == DEGREE
+        self._hold, self._solves = experiment.data.hold, 0
+        self._stepper: Stepper | None = None
+        if not may_be_brief:
+            self.use_stepper()
         self._kept: _Solved | None = None
         self._latest: _Solved | None = None
         self._other_degree: tuple[_Solved, np.ndarray, Trajectory] | None = None
+
+    def use_stepper(self) -> None:
+        """From now on, if there is a compiler."""
+        if self._stepper is None and (self._checked or self._degree == DEGREE):
+            self._stepper = stepper_for(self.system, self._hold)
+
+    @property
+    def compiled(self) -> bool:
+        """Then it has an `adjoint`, and derivatives cost no more after the states than together with them."""
+        return self._stepper is not None and self._degree == DEGREE
 
     @property
     def elements(self) -> int:
@@ -119,7 +138,7 @@ class Trajectories:
         if known is None or known[0] is not solved or (len(varied) and not np.array_equal(varied, known[1])):
             integrator, at = Integrator(self.system, solved.integrator.grid, self._degree), solved.at
             nearest = np.abs(coefficients(self._degree)[0][:, None] - coefficients(DEGREE)[0]).argmin(axis=1)
-            path = integrator(at.p, at.x0, solved.path.stages[:, nearest], varied, at.dx0[:, varied])
+            path = integrator(at.p, at.x0, solved.path.stages[:, nearest], varied, at.seeds(varied))
             known = self._other_degree = solved, varied, path
         return known[2]
 
@@ -130,7 +149,7 @@ class Trajectories:
         if not solved.finite:
             return np.full(len(p), np.nan)
         in_x0, in_p = self._stepper.adjoint(solved.integrator.grid, p, solved.path.stages, weights)
-        return in_p + in_x0 @ solved.at.dx0
+        return in_p + in_x0 @ solved.at.seeds(slice(None))
 
     def grid(self, p: np.ndarray) -> Grid:
         """The grid that the trajectory at `p` lies on."""
@@ -159,8 +178,8 @@ class Trajectories:
 
     def _point(self, p: np.ndarray) -> _Point:
         base = self.base(p)
-        x0, dx0 = starts.start_with_derivatives(self.system, base.u0[0], base.t[0], p)
-        return _Point(p.copy(), p[self._moves], base, x0, dx0)
+        x0 = starts.start(self.system, base.u0[0], base.t[0], p)
+        return _Point(p.copy(), p[self._moves], base, x0, self.system)
 
     def _solved(self, p: np.ndarray, varied: np.ndarray = NO_PARAMETERS) -> _Solved:
         """The solution at `p`, from memory if it is known. Changing only the noise or a sensor costs nothing."""
@@ -180,7 +199,9 @@ class Trajectories:
 
     def _solve(self, at: _Point, varied: np.ndarray) -> _Solved:
         """On the kept mesh if that is accurate there, and else on a new one."""
-        kept = self._kept
+        kept, self._solves = self._kept, self._solves + 1
+        if self._solves == _BRIEF:
+            self.use_stepper()
         if kept is None:
             solved = self._on(at, uncut(at.base), varied, None, patient=not self._checked)
         else:
@@ -204,6 +225,7 @@ class Trajectories:
 
         Unless it is `blind`, it expects the states to have the ranges of the kept ones.
         """
+        self.use_stepper()
         s, kept = self.system, self._kept
         if kept is None:
             scales, attempts = Scales.unknown(s.nx), _FIRST_ATTEMPTS + _ATTEMPTS_FOR_EACH * at.base.n
@@ -257,11 +279,13 @@ class Trajectories:
         self, at: _Point, positions: np.ndarray, varied: np.ndarray, guess: np.ndarray | None, patient: bool
     ) -> _Solved:
         kept = self._kept
-        if kept is not None and kept.at.base is at.base and kept.positions is positions:
-            integrator = kept.integrator
-        else:
+        if kept is None or kept.at.base is not at.base or kept.positions is not positions:
             integrator = self._integrator(at.base.cut(positions))
-        path = integrator(at.p, at.x0, guess, varied, at.dx0[:, varied], patient)
+        elif self._stepper is not None and isinstance(kept.integrator, Integrator):
+            integrator = self._integrator(kept.integrator.grid)
+        else:
+            integrator = kept.integrator
+        path = integrator(at.p, at.x0, guess, varied, at.seeds(varied), patient)
         return _Solved(at, positions, integrator, path, varied, bool(np.isfinite(path.stages[-1:]).all()))
 
     def _integrator(self, grid: Grid) -> Integrator | CompiledIntegrator:
@@ -297,4 +321,4 @@ def _differentiated(solved: _Solved, varied: np.ndarray) -> Trajectory:
     at, path = solved.at, solved.path
     if not solved.finite:
         return path._replace(dx=np.full((*path.x.shape, len(varied)), np.nan))
-    return solved.integrator.differentiated(path, at.p, at.x0, varied, at.dx0[:, varied])
+    return solved.integrator.differentiated(path, at.p, at.x0, varied, at.seeds(varied))

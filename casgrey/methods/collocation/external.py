@@ -32,7 +32,7 @@ class ExternalProblem(CollocationProblem):
     system: ExternalSystem
     trajectories: list[ExternalTrajectories]  # type: ignore[assignment]
 
-    def _solver(self, run: Experiment) -> ExternalTrajectories:  # type: ignore[override]
+    def _solver(self, run: Experiment, adaptive: bool) -> ExternalTrajectories:  # type: ignore[override]
         return ExternalTrajectories(self.system, run, self.mesh)
 
     @property

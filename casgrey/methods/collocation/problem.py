@@ -29,6 +29,7 @@ from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import Solution
 from casgrey.methods.collocation import jumps
 from casgrey.methods.collocation.derivatives import Linearisation, Structure
+from casgrey.model.steady import values_only
 from casgrey.numerics.kernel import Kernel, Lookup
 from casgrey.numerics.memo import LastResult
 
@@ -45,7 +46,7 @@ _RESTART_ITERATIONS = 120  # a restart that IPOPT has not finished by then seldo
 _RESTART_STEPS, _RESTART_STATES = 3, 1200
 _SMALL = 5000  # rows, up to which a restart by IPOPT costs less than a long descent
 _CONFIRMED = 0.005  # in log L: a rough integration that agrees so well needs no accurate one
-_SMALL_AND_LINEAR = 5000  # rows times states squared, up to which one fit is over before a compiler would be
+_SMALL_AND_LINEAR = 5000  # rows times states squared, up to which most fits are over before a compiler would be
 _MOST_CHECKED = 20_000  # rows. CVODES restarts at each, so beyond these the finer mesh is the only check.
 
 
@@ -91,9 +92,7 @@ class CollocationProblem(Problem):
         """The mesh is `adjustable` unless the user set it. If so and `adaptive`, it follows the local errors."""
         super().__init__(method, setup, values, mesh)
         self.adjustable, self.degree, self.weighted = adjustable, degree, method.traits.uses_variances
-        self._adaptive = adjustable and adaptive
-        self._worth_compiling = not self.system.linear or self.rows * self.system.nx**2 > _SMALL_AND_LINEAR
-        self.trajectories = [self._solver(run) for run in self.experiments]
+        self.trajectories = [self._solver(run, adjustable and adaptive) for run in self.experiments]
         if not self.system.linear and self.rows < _SMALL:
             self.patience = 20  # a nonlinear simulation can be so rugged in the parameters that descending it is futile
         self._rows = _Rows.of(self.experiments)
@@ -104,11 +103,12 @@ class CollocationProblem(Problem):
         self._last_errors: tuple[bytes, list[np.ndarray], tuple[np.ndarray, np.ndarray]] = b"", [], (_NONE, _NONE)
         self._linearised: LastResult[Linearisation | jumps.Differences] = LastResult()
 
-    def _solver(self, run: Experiment) -> "Trajectories | EventTrajectories | LocatedTrajectories":
-        s, adaptive = self.system, self._adaptive
+    def _solver(self, run: Experiment, adaptive: bool) -> "Trajectories | EventTrajectories | LocatedTrajectories":
+        s = self.system
         if s.events is not None:
             return EventTrajectories(s, run, self.mesh)
-        by_mesh = Trajectories(s, run, self.mesh, self.degree, self.adjustable, adaptive, self._worth_compiling)
+        may_be_brief = s.linear and self.rows * s.nx**2 <= _SMALL_AND_LINEAR
+        by_mesh = Trajectories(s, run, self.mesh, self.degree, self.adjustable, adaptive, may_be_brief)
         if not adaptive or self.degree != DEGREE or s.located is None:
             return by_mesh
         return LocatedTrajectories(EventTrajectories(s.located, run, self.mesh), by_mesh)
@@ -144,10 +144,9 @@ class CollocationProblem(Problem):
         return any(changed)
 
     def expect_many_fits(self) -> None:
-        if not self._worth_compiling:
-            self._worth_compiling = True
-            self.trajectories = [self._solver(run) for run in self.experiments]
-            self._forget()
+        for one in self.trajectories:
+            if isinstance(one, Trajectories):
+                one.use_stepper()
 
     def bookmark(self) -> Callable[[], None]:
         kept = [copy.copy(one) for one in self.trajectories]
@@ -204,7 +203,9 @@ class CollocationProblem(Problem):
 
     def _errors(self, values: np.ndarray, states: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The errors at these `states`, and their variances, which are 1 for OE."""
-        kernel = self.system.built(("errors", self.weighted), lambda: Kernel(errors(self.system, self.weighted)))
+        kernel = self.system.built(
+            ("errors", self.weighted), lambda: Kernel(values_only(errors(self.system, self.weighted)))
+        )
         e, d = (part.ravel()[self._rows.seen] for part in self.over_rows(kernel, values, states))
         return e, d
 
