@@ -17,6 +17,7 @@ from casgrey.estimation.solution import Solution
 _RANDOM_STARTS = 8
 # A method's own starts, where they are costly, come after so many others, or after this share of the work.
 _BEFORE_COSTLY, _EARLY_SHARE = 3, 0.05
+_DRAWS = 4  # for each, until the model has a solution
 _SCANS = 4  # of each dead time, at most
 _SAME = 0.1  # in log L: two descents that end so close have found one optimum
 _AGREEMENTS = 2  # restarts that find the best optimum again, after which no more are tried
@@ -187,16 +188,23 @@ def other_starts(
         yield paused, ""
     rng = np.random.default_rng(0)  # so that a fit always gives the same answer
     for k in range(_RANDOM_STARTS):
-        values = scatter(problem, start, rng)
-        yield _within_bounds(problem, start, values, k) if k % 2 == 0 else values, ""
+        for _ in range(_DRAWS):
+            values = scatter(problem, start, rng)
+            values = _within_bounds(problem, start, values, rng) if k % 2 == 0 else values
+            problem.adapt(values)
+            if np.isfinite(problem.value(values)):
+                break
+        yield values, ""
 
 
-def _within_bounds(problem: Problem, start: Solution, values: np.ndarray, seed: int) -> np.ndarray:
+def _within_bounds(problem: Problem, start: Solution, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """`values`, but log-uniform between two positive bounds, as a start may be wrong by all that range."""
     table = problem.parameters
-    boxed = start.free & (table.lower > 0) & (table.upper < np.inf) & (table.kinds != "start") & ~table.logarithms
+    boxed = start.free & (table.lower > 0) & (table.upper < np.inf) & (table.lower < table.upper) & (table.kinds != "start") & ~table.logarithms
     lower, upper = table.lower[boxed], table.upper[boxed]
-    values[boxed] = np.minimum(lower * (upper / lower) ** np.random.default_rng(seed).random(len(lower)), upper)
+    # It moves from the start and wraps around, so that another start has other restarts.
+    logarithms = np.log(start.values[boxed] / lower) + np.log(upper / lower) * rng.random(len(lower))
+    values[boxed] = np.minimum(lower * np.exp(logarithms % np.log(upper / lower)), upper)
     return values
 
 
