@@ -200,7 +200,14 @@ def other_starts(
 def _within_bounds(problem: Problem, start: Solution, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """`values`, but log-uniform between two positive bounds, as a start may be wrong by all that range."""
     table = problem.parameters
-    boxed = start.free & (table.lower > 0) & (table.upper < np.inf) & (table.lower < table.upper) & (table.kinds != "start") & ~table.logarithms
+    boxed = (
+        start.free
+        & (table.lower > 0)
+        & (table.upper < np.inf)
+        & (table.lower < table.upper)
+        & (table.kinds != "start")
+        & ~table.logarithms
+    )
     lower, upper = table.lower[boxed], table.upper[boxed]
     # It moves from the start and wraps around, so that another start has other restarts.
     logarithms = np.log(start.values[boxed] / lower) + np.log(upper / lower) * rng.random(len(lower))

@@ -11,7 +11,7 @@ from pytest import approx
 from simulated import lag, measured
 
 import casgrey as cg
-from casgrey.numerics import compiler
+from casgrey.numerics import columnwise, compiler
 from casgrey.numerics.kernel import Kernel
 
 needs_compiler = pytest.mark.skipif(compiler.command() is None, reason="needs a C compiler")
@@ -101,3 +101,19 @@ def test_cc_keeps_the_backslashes_of_a_path(cc, words, monkeypatch):
     monkeypatch.setenv("CC", cc)
     monkeypatch.setattr("shutil.which", lambda name: name == words[0] and name)
     assert compiler.command() == words
+
+
+def test_whole_columns_give_the_interpreters_bits():
+    a, b = ca.SX.sym("a", 2), ca.SX.sym("b")
+    arithmetic = [a[0] * b - a[1] / (1 + b), -ca.sqrt(ca.fabs(a[0])) + 2 * a[1] ** 2 + 1 / a[0], ca.fmin(*a.nonzeros())]
+    choices = [
+        ca.if_else(ca.logic_or(a[0] < b, a[1] == 0), a[0], ca.fmax(a[1], b)),
+        ca.logic_and(a[0] <= a[1], a[0] != 1),
+    ]
+    function = ca.Function("f", [a, b], [ca.vertcat(*arithmetic), ca.vertcat(*choices, b, 3)])
+    rows = np.random.default_rng(0).choice([0, 1, -2.5, 0.1, 1e308, np.inf, np.nan], (200, 2))
+    results = np.empty((200, 3)), np.empty((200, 4))
+    columnwise.translate(function)([rows, np.array([0.3])], results)
+    for found, expected in zip(results, function.map(200)(rows.T, 0.3), strict=True):
+        np.testing.assert_array_equal(found, expected.full().T)
+    assert columnwise.translate(ca.Function("g", [b], [ca.exp(b)])) is None  # NumPy rounds it in its own way

@@ -51,3 +51,26 @@ def test_a_fit_without_a_likelihood_has_not_converged(monkeypatch):
     monkeypatch.setattr(record_of(fit).problem, "value", lambda values: np.nan)
     ended = driver.conclude(record_of(fit).problem, record_of(fit).solution, [], 0.0)
     assert not ended.converged and ended.stderr.isna().all() and "not_converged" in kinds(ended)
+
+
+def test_restarts_range_over_the_bounds():
+    """The readings say nothing of a peak that lies decades away, so nearby starts all stay where they are."""
+    m = cg.Model()
+    centre, x = m.parameter("centre", 2e-6, min=1e-6, max=1e4), m.input("x")
+    m.output("y", ca.exp(-(ca.log(x / centre) ** 2) / 8), variance=1e-4)
+    x = np.geomspace(1, 1e4, 30)
+    fit = cg.fit(m, pd.DataFrame({"t": range(30), "x": x, "y": np.exp(-(np.log(x / 50) ** 2) / 8)}))
+    assert fit.params["centre"] == approx(50, rel=1e-6)
+
+
+def test_the_criterion_does_not_depend_on_where_the_search_has_been():
+    """States of 1e-30 leave tolerances that no step can meet at states of 1."""
+    m = cg.Model()
+    x, feed = m.state("x", 0, fixed=True), m.parameter("feed", 1e-30, min=0)
+    m.der(x, feed * (1 + ca.sin(9 * m.time)) - x**2)
+    m.output("y", x, variance=1)
+    data = pd.DataFrame({"t": np.arange(5.0) * 20, "y": 1.0})
+    record = record_of(cg.fit(m, data, fixed={"feed": 1e-30}))
+    problem, values = record.problem, np.append(1.0, record.solution.values[1:])
+    problem.adapt(values)
+    assert problem.value(values) == approx(-cg.loglik(m, data, values={"feed": 1}), abs=1e-3)

@@ -9,7 +9,7 @@ import casgrey as cg
 from casgrey.dynamics.experiment import match
 from casgrey.dynamics.kalman import Filter, Settings
 from casgrey.dynamics.steady_filter import SteadyFilter, SteadyPass, filter_for
-from casgrey.estimation import differences
+from casgrey.estimation import curvature, differences
 from casgrey.estimation.setup import Setup
 
 
@@ -74,3 +74,13 @@ def test_a_variance_that_follows_an_input_has_no_steady_gain():
     model = building.model(2)
     model.output("other", model["Te0"], variance=1 + model["sun"])
     assert type(filters(model, building.data(2, 20).assign(other=17.0))[0][0]) is Filter
+
+
+def test_many_parameters_get_the_errors_of_the_whole_hessian(monkeypatch):
+    model, frame, gradients = building.model(3), building.data(3, 1500), []
+    honest = curvature._gradient
+    monkeypatch.setattr(curvature, "_gradient", lambda *given: gradients.append(1) or honest(*given))
+    quick = cg.fit(model, frame)
+    assert quick.converged and 0 < len(gradients) <= len(quick.params)
+    monkeypatch.setattr(curvature, "_MANY", 100)
+    assert_allclose(quick.stderr, cg.fit(model, frame).stderr, rtol=0.01)

@@ -223,3 +223,23 @@ def test_the_flexhouse_grows_as_in_the_paper(cases):
     assert list(table.parameters) == [6, 10, 14, 18]
     assert (table.loglik > np.array([2483, 3911, 5517, 5612]) - 1.5).all()
     assert (table.risk[1:] < 1e-30).all()
+
+
+def test_only_the_trials_that_decide_get_restarts(monkeypatch):
+    m = cg.Model("wells")
+    a, b = m.parameter("a", 0), m.parameter("b", 0)
+    m.output("y", a + m.parameter("c", 0) * 1e-3 * m.time + b * ca.sin(m.time), variance=0.01)
+    t = np.arange(40.0)
+    selection = cg.Selection(m, pd.DataFrame({"t": t, "y": 1 + np.sin(t) + np.cos(2 * t)}), free=["a"])
+    thorough, honest = [], candidates.Trials.__call__
+
+    def noting(trials, released):
+        thorough.extend(np.flatnonzero(released).tolist() * trials.thorough)
+        return honest(trials, released)
+
+    monkeypatch.setattr(candidates.Trials, "__call__", noting)
+    selection.test(["b", "c"])
+    selection.release("b")
+    assert thorough == [1]
+    selection.test(["c"])  # the fit is still poor, and nothing else is left
+    assert thorough == [1, 2]
