@@ -3,8 +3,8 @@
     python tests/benchmarks/missing_terms.py odeformer/odebench/strogatz_extended.json results.jsonl
 
 The cases are "all" (every state is measured), "hidden" (the last is not), "first" (the first is not, in the systems of
-three or four states that are not chaotic) and "right" (no term is removed). Each result is added to the second file as
-it finishes, and running again resumes. The peer needs: pip install pysindy sympy
+four states) and "right" (no term is removed). Each result is added to the second file as it finishes, and running again
+resumes. The peer needs: pip install pysindy sympy
 """
 
 import argparse
@@ -59,7 +59,7 @@ def is_possible(system, case, seed):
     if case != "right" and system.removable(seed) is None:
         return False
     if case == "first":
-        return len(system.states) > 2 and system.number not in odebench.ERRATIC
+        return len(system.states) == 4
     return case != "hidden" or len(system.states) > 1
 
 
