@@ -14,6 +14,7 @@ import casadi as ca
 import numpy as np
 from numpy.polynomial import legendre
 
+from casgrey import deadline
 from casgrey.dynamics.grid import Grid
 from casgrey.model.system import System
 from casgrey.numerics.kernel import Kernel
@@ -22,7 +23,9 @@ from casgrey.numerics.recursion import recur
 TOLERANCE = 1e-9  # on the last Newton step, relative to the size of each state
 FAINT = 1e-18  # of the largest state: below the ratio of any two that a choice of units could give
 _WINDOW = 2**18  # numbers in the matrices of the elements that are solved at once
-_SLIDING = 1e-4  # of a state's size: a Newton step that stays so large is chattering, and is not rounding
+# Iterations on one element where the drift jumps, and those after which steps that do not shrink are halved.
+CHATTERING_ITERATIONS, UNDAMPED = 25, 10
+SLIDING = 1e-4  # of a state's size: a Newton step that stays so large is chattering, and is not rounding
 
 
 @cache
@@ -95,6 +98,7 @@ class Integrator:
         dx[self.grid.samples == 0] = dx0
         k, size, x, seeds = 0, self._window, x0, dx0
         while nx and k < count:
+            deadline.check()
             span = slice(k, min(count, k + size))
             solved = self._newton(span, x, p, np.broadcast_to(x, stages[span].shape) if guess is None else guess[span])
             if solved is None:
@@ -135,7 +139,7 @@ class Integrator:
     def _newton(self, span: slice, x: np.ndarray, p: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, "_Inverse"] | None:
         alone = len(X) == 1
         step, last = np.zeros(X.shape), np.inf
-        for iteration in range(12 if not alone else 25 if self.system.jumps else 60):
+        for iteration in range(12 if not alone else CHATTERING_ITERATIONS if self.system.jumps else 60):
             hf, hA = self._evaluate(self._kernel, span, X, p)
             residual = X - np.concatenate([x[None], X[:-1, -1]])[:, None] - self._a @ hf
             if not np.isfinite(hA.sum()):
@@ -158,7 +162,7 @@ class Integrator:
                 return None
             step = inverse.stages(residual / scale)
             size = np.abs(step).max()
-            cycling = alone and iteration > 10 and size > last / 2
+            cycling = alone and iteration > UNDAMPED and size > last / 2
             step *= scale * (0.5 if cycling else 1)
             X = X - step
             # A linear model is solved by one step, up to the rounding of the guess.
@@ -171,7 +175,7 @@ class Integrator:
         # Where the drift jumps with the state, an element may have no solution: the state slides along the jump.
         if not (alone and self.system.jumps and np.isfinite(last + X.sum())):
             return None
-        self.slid = self.slid or last > _SLIDING
+        self.slid = self.slid or last > SLIDING
         return X, inverse
 
     def _invert(self, hA: np.ndarray, scale: np.ndarray) -> "_Inverse":

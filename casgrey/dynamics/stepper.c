@@ -184,10 +184,31 @@ SEPARATE int converge(Model *m, const Element *e, const double *x, double *X, do
   return 0;
 }
 
+/* Where the drift jumps with a state, an element may have no solution. Then Newton's method cycles about the jump, and
+   its damped end is taken, as in radau.py. Returns the relative size of the last step. */
+SEPARATE double chatter(Model *m, const Element *e, const double *x, double *X) {
+  Index nx = m->nx;
+  double last = INFINITY;
+  EACH(iteration, CHATTERING_ITERATIONS) {
+    double size = 0, faint = 1e-300;
+    EACH(r, nx) faint = larger(faint, FAINT * fabs(X[2 * nx + r]));
+    jacobians(m, e, X), factorise_whole(m, e->h);
+    iterate(m, e, x, X, 1);
+    EACH(r, nx) {
+      double change = m->change[2 * nx + r], scale = fabs(X[2 * nx + r] - change) + 1e-6 * fabs(change);
+      EACH(i, 3) size = worst(size, m->change[i * nx + r] / larger(scale, faint));
+    }
+    if (iteration > UNDAMPED && size > last / 2) EACH(i, 3 * nx) X[i] -= m->change[i] / 2;
+    last = size;
+    if (size < NEWTON_TOLERANCE || size == INFINITY) break;
+  }
+  return last;
+}
+
 /* The stages of `count` elements from the state x. Returns how many were solved before one failed.
-   `guess` may hold the stages for nearby parameters. */
+   `guess` may hold the stages for nearby parameters. If elements may chatter, `sliding` gets the largest last step. */
 EXPORT Index integrate(Model *m, Index count, const double *rows, Index width, const double *x, const double *guess,
-                       double *stages) {
+                       double *stages, double *sliding) {
   Index nx = m->nx;
   double last_step = NAN;
   EACH(r, nx) m->peak[r] = 0;
@@ -204,6 +225,11 @@ EXPORT Index integrate(Model *m, Index count, const double *rows, Index width, c
     if (!solved) {
       EACH(i, 3) memcpy(X + i * nx, x, nx * sizeof(double));
       solved = converge(m, &e, x, X, &last_step);
+    }
+    if (!solved && sliding) {
+      EACH(i, 3) memcpy(X + i * nx, guess ? guess + (k * 3 + i) * nx : x, nx * sizeof(double));
+      double step = chatter(m, &e, x, X);
+      if ((solved = step < INFINITY)) *sliding = larger(*sliding, step);
     }
     if (!solved || must_stop(m, k)) return k;
     x = X + 2 * nx;

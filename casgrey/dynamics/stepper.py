@@ -13,6 +13,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from casgrey import deadline
 from casgrey.dynamics import grid as grids
 from casgrey.dynamics import local_error, marching, radau
 from casgrey.dynamics.grid import Grid
@@ -33,7 +34,7 @@ _CONSTANTS = {
     "MOST_ITERATIONS": 25,
     "SAME_STEP": 1e-11,  # the relative difference within which two steps share their factors
     "NEWTON_TOLERANCE": radau.TOLERANCE,
-    "FAINT": radau.FAINT,
+    **{name: getattr(radau, name) for name in ("FAINT", "CHATTERING_ITERATIONS", "UNDAMPED")},
     "MARCH_ITERATIONS": marching.ITERATIONS,
     **{name: getattr(grids, name) for name in ("INSIDE", "TWO_ULPS")},
     **{name: getattr(local_error, name) for name in ("ORDER", "ROUNDING")},
@@ -144,11 +145,20 @@ class Stepper:
         return result
 
     def integrate(
-        self, rows: np.ndarray, p: np.ndarray, x0: np.ndarray, guess: np.ndarray | None, stages: np.ndarray
+        self,
+        rows: np.ndarray,
+        p: np.ndarray,
+        x0: np.ndarray,
+        guess: np.ndarray | None,
+        stages: np.ndarray,
+        sliding: np.ndarray | None,
     ) -> int:
-        """Fill `stages` on these `rows` of a grid. Returns how many elements came before Newton's method failed."""
+        """Fill `stages` on these `rows` of a grid. Returns how many elements came before Newton's method failed.
+
+        With `sliding` (1,), an element that chatters about a jump is taken, and that gets the largest step left in any.
+        """
         guess = None if guess is None else _packed(guess)
-        return self._run("integrate", p, len(stages), rows, rows.shape[1], _packed(x0), guess, stages)
+        return self._run("integrate", p, len(stages), rows, rows.shape[1], _packed(x0), guess, stages, sliding)
 
     def errors(
         self, grid: Grid, p: np.ndarray, x0: np.ndarray, stages: np.ndarray, tolerance: float, scales: Scales
@@ -215,8 +225,12 @@ class CompiledIntegrator:
     ) -> Trajectory:
         count, k, x, slid = self.grid.n - 1, 0, x0, False
         stages = np.empty((count, DEGREE, len(x0)))
+        sliding = np.zeros(1) if patient and self.system.jumps else None
         while k < count:
-            k += self.stepper.integrate(self.grid.rows[k:], p, x, None if guess is None else guess[k:], stages[k:])
+            deadline.check()
+            k += self.stepper.integrate(
+                self.grid.rows[k:], p, x, None if guess is None else guess[k:], stages[k:], sliding
+            )
             if k == count or not patient:
                 break
             x = stages[k - 1, -1] if k else x0
@@ -224,7 +238,7 @@ class CompiledIntegrator:
                 break
             stages[k], slid = careful, slid or self._careful.slid
             k, x = k + 1, careful[-1]
-        stages[k:] = np.nan
+        stages[k:], slid = np.nan, slid or (sliding is not None and bool(sliding[0] > radau.SLIDING))
         x = np.concatenate([x0[None], stages[:, -1]])[self.grid.samples]
         path = Trajectory(stages, x, np.empty((*x.shape, 0)), slid)
         return self.differentiated(path, p, x0, varied, dx0) if len(varied) else path

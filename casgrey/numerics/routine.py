@@ -47,6 +47,7 @@ class Routine(Compilable):
         self._buffer.set_res(0, self._result.data)
         self._interpreted = partial(_or_nan, evaluate, self._result)
         self._compiled: tuple[Any, ...] | None = None
+        # Each such call leaves a reference to None behind, which does no harm.
         in_python = address_of(ctypes.pythonapi.PyObject_CallNoArgs)
         self.call = Call(in_python, id(self._interpreted), self._result.ctypes.data)
 

@@ -12,6 +12,7 @@ import casgrey as cg
 from casgrey.estimation.choice import choose
 from casgrey.estimation.setup import Setup
 from casgrey.estimation.starting import prepare
+from casgrey.methods.collocation.simultaneous import from_data
 from casgrey.numerics.nlp import Block, Program
 
 
@@ -92,7 +93,7 @@ def test_ipopt_and_elimination_reach_the_same_optimum(method):
     data = [simulated.measured(model, simulated.steps(60), seed=seed) for seed in (1, 2)]
     setup = Setup.of(model, data, method)
     problem, start = prepare(setup, method, choose(setup, method, start={"tau": 20}))
-    program = problem.program_from_data(start, 100)
+    program = from_data(problem, start, 100)
     assert program.values(program.solve(program.solve_from_data())) == approx(
         problem.solve(start, 1e-10).values, rel=1e-5
     )

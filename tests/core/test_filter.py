@@ -149,3 +149,15 @@ def test_estimates_do_not_depend_on_where_the_diffusions_start():
     fits = [cg.fit(model, data, start={"s?": level}) for level in (1, 0.1, 0.01, 0.001)]
     for fit in fits[1:]:
         assert list(fit.params) == approx(list(fits[0].params), rel=5e-5)
+
+
+def test_an_encoders_noise_is_found_however_far_it_travels():
+    """It resolves 1e-8 of its travel, which is below the floor that noise-free data get."""
+    m = cg.Model("mass")
+    position, speed = m.state("position", 0, fixed=True), m.state("speed", 1, fixed=True)
+    m.der(position, speed)
+    m.der(speed, 0, diffusion=m.parameter("s", 1e-3, min=0))
+    m.output("y", position, variance=m.parameter("S", 3e-16, min=0))
+    run = cg.simulate(m, pd.DataFrame({"time": np.arange(3000) * 1e-3}), noise=True, seed=1)
+    fit = cg.fit(m, run[["y"]])
+    assert list(fit.params) == approx([1e-3, np.var(run.y - run.position)], rel=0.08, abs=0) and not fit.warnings

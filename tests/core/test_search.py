@@ -1,5 +1,7 @@
 """Starts from which a plain descent fails, and what a fit says of a doubtful optimum."""
 
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 import pandas as pd
@@ -8,7 +10,7 @@ from pytest import approx
 from simulated import kinds, lag, measured, steps
 
 import casgrey as cg
-from casgrey.estimation import driver
+from casgrey.estimation import driver, search
 from casgrey.estimation.record import record_of
 
 
@@ -74,3 +76,9 @@ def test_the_criterion_does_not_depend_on_where_the_search_has_been():
     problem, values = record.problem, np.append(1.0, record.solution.values[1:])
     problem.adapt(values)
     assert problem.value(values) == approx(-cg.loglik(m, data, values={"feed": 1}), abs=1e-3)
+
+
+def test_restarts_bring_back_what_an_earlier_optimum_left_at_zero():
+    record = record_of(cg.fit(lag(), measured(lag())))
+    start = replace(record.solution, values=np.where(np.arange(len(record.solution.values)), record.solution.values, 0))
+    assert all(values[0] > 0.01 for values, _ in search.other_starts(record.problem, start, own=False))

@@ -5,10 +5,11 @@ for it, and as a restart from the data when there is evidence of a local optimum
 """
 
 import copy
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, Self
+from functools import cached_property, partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -22,58 +23,31 @@ from casgrey.dynamics.simulation import rough_trajectory, trajectory
 from casgrey.dynamics.trajectories import Trajectories
 from casgrey.estimation import descent, horizons
 from casgrey.estimation.method import Method
-from casgrey.estimation.objective import Objective
 from casgrey.estimation.predictor import Predictor, SimulationPredictor
 from casgrey.estimation.problem import Problem
 from casgrey.estimation.setup import Setup
 from casgrey.estimation.solution import Solution
 from casgrey.methods.collocation import jumps
 from casgrey.methods.collocation.derivatives import Linearisation, Structure
+from casgrey.methods.collocation.rows import Rows
 from casgrey.model.steady import values_only
-from casgrey.numerics.kernel import Kernel, Lookup
+from casgrey.numerics.kernel import Kernel
 from casgrey.numerics.memo import LastResult
 
-if TYPE_CHECKING:
-    from casgrey.estimation.transcription import Form, Transcription
-
 SIMULTANEOUS = "simultaneous"  # the scheme of a mesh whose states only IPOPT can find: see `unstable`
-_LARGEST_PROGRAM = 3e6  # nonzeros of the Jacobian, beyond which a restart by IPOPT takes minutes and gigabytes
-_QUICK_PROGRAM = 1e3  # nonzeros, up to which it costs no more than a few descents
-_SLOW_SETTLING = 100  # steady states times free parameters, beyond which each of its iterations takes a second
-_RESTART_ITERATIONS = 120  # a restart that IPOPT has not finished by then seldom gets anywhere
-# A restart only has to follow the data, so it cuts each interval into so many elements at most, and into fewer if the
-# states at all their points would be more than so many.
-_RESTART_STEPS, _RESTART_STATES = 3, 1200
+_QUICK_PROGRAM = 1e3  # nonzeros, up to which a restart by IPOPT costs no more than a few descents
 _SMALL = 5000  # rows, up to which a restart by IPOPT costs less than a long descent
 _CONFIRMED = 0.005  # in log L: a rough integration that agrees so well needs no accurate one
 _SMALL_AND_LINEAR = 5000  # rows times states squared, up to which most fits are over before a compiler would be
 _MOST_CHECKED = 20_000  # rows. CVODES restarts at each, so beyond these the finer mesh is the only check.
 
 
-_NONE = np.empty(0)
+class _Errors(NamedTuple):
+    """Those at some values, which hold for as long as the states are the very same arrays."""
 
-
-class _Rows(NamedTuple):
-    """Those of all experiments, one below the other."""
-
-    t: np.ndarray  # (rows, 1)
-    u: np.ndarray
-    y: np.ndarray
-    owners: np.ndarray  # the number of each one's experiment
-    seen: np.ndarray | slice  # the places in y of the readings that are present
-
-    @staticmethod
-    def of(experiments: Sequence[Experiment]) -> "_Rows":
-        t, u, y = (_stacked([getattr(run, name) for run in experiments]) for name in ("times", "u", "y"))
-        owners = np.repeat(np.arange(len(experiments)), [len(run.times) for run in experiments])
-        return _Rows(t[:, None], u, y, owners, np.flatnonzero(~np.isnan(y)) if np.isnan(y).any() else slice(None))
-
-    def with_readings(self, experiments: Sequence[Experiment]) -> "_Rows":
-        return self._replace(u=_stacked([run.u for run in experiments]), y=_stacked([run.y for run in experiments]))
-
-
-def _stacked(parts: list[np.ndarray]) -> np.ndarray:
-    return np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.concatenate(parts)
+    values: bytes
+    states: list[np.ndarray]
+    residuals: tuple[np.ndarray, np.ndarray]
 
 
 class CollocationProblem(Problem):
@@ -95,12 +69,12 @@ class CollocationProblem(Problem):
         self.trajectories = [self._solver(run, adjustable and adaptive) for run in self.experiments]
         if not self.system.linear and self.rows < _SMALL:
             self.patience = 20  # a nonlinear simulation can be so rugged in the parameters that descending it is futile
-        self._rows = _Rows.of(self.experiments)
+        self._rows = Rows.of(self.experiments)
         self._forget()
         self._across_jumps: np.ndarray | None = None  # the typical sizes, once derivatives are taken as in `jumps`
 
     def _forget(self) -> None:
-        self._last_errors: tuple[bytes, list[np.ndarray], tuple[np.ndarray, np.ndarray]] = b"", [], (_NONE, _NONE)
+        self._last_errors: _Errors | None = None
         self._linearised: LastResult[Linearisation | jumps.Differences] = LastResult()
 
     def _solver(self, run: Experiment, adaptive: bool) -> "Trajectories | EventTrajectories | LocatedTrajectories":
@@ -195,11 +169,7 @@ class CollocationProblem(Problem):
 
     def over_rows(self, kernel: Kernel, values: np.ndarray, states: list[np.ndarray]) -> list[np.ndarray]:
         """A kernel with the arguments of `readings.errors`, for the rows of all experiments at these `states`."""
-        rows, parameters = self._rows, values[self.parameters.slots]
-        u = rows.u
-        if self.system.channels:
-            u = _stacked([run.inputs(self.system, p) for run, p in zip(self.experiments, parameters, strict=True)])
-        return kernel(self.rows, _stacked(states), u, rows.t, Lookup(parameters, rows.owners), rows.y, self.floor)
+        return self._rows.evaluate(kernel, self.system, values[self.parameters.slots], states, self.floor)
 
     def _errors(self, values: np.ndarray, states: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The errors at these `states`, and their variances, which are 1 for OE."""
@@ -219,11 +189,10 @@ class CollocationProblem(Problem):
 
     def residuals(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """And their spreads, as in `distributions`."""
-        (key, before, found), states = self._last_errors, self.states(values)
-        if key != values.tobytes() or any(x is not other for x, other in zip(states, before, strict=True)):
-            found = self._innovations(values, states)
-            self._last_errors = values.tobytes(), states, found
-        return found
+        last, states = self._last_errors, self.states(values)
+        if last is None or last.values != values.tobytes() or any(map(operator.is_not, states, last.states)):
+            last = self._last_errors = _Errors(values.tobytes(), states, self._innovations(values, states))
+        return last.residuals
 
     def innovations(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.residuals(values)
@@ -309,81 +278,37 @@ class CollocationProblem(Problem):
 
     # The simultaneous program. Its module is imported late, as it loads SciPy's sparse solvers.
 
-    def _form(self, anchored: bool = True) -> "Form":
-        from casgrey.estimation.transcription import Cost, Form
-
-        return Form(Cost.LIKELIHOOD if self.weighted else Cost.COMMON_VARIANCE, self.degree, anchored=anchored)
-
-    def program_from_data(self, start: Solution, limit: int, anchored: bool = True) -> "Transcription":
-        """On the base grids, with states that follow the readings."""
-        from casgrey.estimation.transcription import Piece, Transcription, point_times, through_readings
-
-        pieces = []
-        for k, p in enumerate(start.values[self.parameters.slots]):
-            grid = self.trajectories[k].base(p)
-            pieces.append(Piece(k, grid, through_readings(self, k, p, point_times(grid, self.degree))))
-        return Transcription(self, Objective(self, start), pieces, self._form(anchored), limit)
-
     def descend_by_ipopt(self, start: Solution, tolerance: float, limit: int) -> Solution:
+        from casgrey.methods.collocation.simultaneous import solve_from_simulation
+
         # The program has no derivative in the time of a switch, nor along a jump.
         on_a_mesh = all(isinstance(one, Trajectories) for one in self.trajectories)
         if not self.system.nx or (self.timing & start.free).any() or self._sliding or not (self.smooth and on_a_mesh):
             return super().descend_by_ipopt(start, tolerance, limit)
-        return descent.by_program(self, start, tolerance, limit, self._solve_from_simulation)
+        return descent.by_program(self, start, tolerance, limit, partial(solve_from_simulation, self))
 
-    def _solve_from_simulation(self, start: Solution, limit: int) -> tuple[np.ndarray, int]:
-        from casgrey.estimation.transcription import Piece, Transcription
-
-        self.adapt(start.values)
-        pieces = []
-        for k, p in enumerate(start.values[self.parameters.slots]):
-            one = self.trajectories[k]
-            assert isinstance(one, Trajectories)
-            pieces.append(Piece(k, one.grid(p), np.vstack([one.initial(p), *one(p).stages])))
-        program = Transcription(self, Objective(self, start), pieces, self._form(), limit)
-        optimum = program.solve(variance=None if self.weighted else self.innovations(start.values)[1][0])
-        return program.values(optimum), optimum.iterations
+    @property
+    def nonzeros(self) -> int:
+        """About those of the program's Jacobian."""
+        return self.size * self.degree * self.system.nx**2
 
     @property
     def has_costly_restarts(self) -> bool:
-        return self.size * self.degree * self.system.nx**2 > _QUICK_PROGRAM
+        return self.nonzeros > _QUICK_PROGRAM
 
     def restarts(self, start: Solution) -> Iterator[tuple[np.ndarray, str]]:
-        if self.system.events is not None:
+        from casgrey.methods.collocation.simultaneous import restart
+
+        if self.system.events is None:
+            yield from restart(self, start)
+        else:
             progress.note("Fitting ever longer stretches of the data")
             yield horizons.grown(self, start), ""
-            return
-        if sum(state.steady for state in self.system.model._states.values()) * start.free.sum() > _SLOW_SETTLING:
-            return
-        even = self._evenly_cut(start.values)
-        if not self.system.nx or even.size * self.degree * self.system.nx**2 > _LARGEST_PROGRAM:
-            return
-        progress.note("Solving for states and parameters together by IPOPT, from the data")
-        program = even.program_from_data(start, min(self.limit, _RESTART_ITERATIONS))
-        optimum = program.solve_from_data()
-        values = program.values(optimum)
-        if optimum.success and not even._follows(values, program.states(optimum), start.free):
-            self.unreachable = values
-        yield values, "ipopt"
-
-    def _evenly_cut(self, values: np.ndarray) -> "CollocationProblem":
-        """With equal elements, as another trajectory needs its short ones in other places."""
-        steps = self.mesh.steps
-        if self.adjustable:
-            self.adapt(values)
-            most = min(_RESTART_STEPS, _RESTART_STATES // (self.rows * self.degree * max(self.system.nx, 1)))
-            steps = max(steps, min(round(self.size / self.rows), most))
-        return type(self)(self.method, self.setup, values, Mesh(steps=steps), self.degree, self.adjustable, False)
-
-    def _follows(self, values: np.ndarray, states: list[np.ndarray], free: np.ndarray) -> bool:
-        """Whether a simulation keeps within 1 % of these `states`, and has derivatives."""
-        pairs = zip(self.states(values), states, strict=True)
-        close = all((np.abs(x - X) <= 0.01 * np.abs(X).max(axis=0) + 1e-300).all() for x, X in pairs)
-        return close and bool(np.isfinite(self.gradient(values, free)[1]).all())
 
     def alternative(self, start: Solution) -> tuple[Problem, Solution] | None:
         if self.unreachable is None:
             return None
-        steps = self._evenly_cut(start.values).mesh.steps
-        other = self.method.problem(self.setup, self.unreachable, Mesh(SIMULTANEOUS, steps))
+        from casgrey.methods.collocation.simultaneous import even_steps
+
+        other = self.method.problem(self.setup, self.unreachable, Mesh(SIMULTANEOUS, even_steps(self, start.values)))
         return other, other.solve(replace(start, values=self.unreachable))

@@ -18,6 +18,7 @@ from casgrey.estimation.problem import Problem
 from casgrey.estimation.solution import FitWarning, Solution
 from casgrey.estimation.transcription import Transcription
 from casgrey.methods.collocation.problem import CollocationProblem
+from casgrey.methods.collocation.simultaneous import from_data
 from casgrey.numerics.memo import LastResult
 from casgrey.numerics.nlp import Optimum
 
@@ -60,7 +61,7 @@ class UnstableProblem(CollocationProblem):
 
         def closest() -> list[np.ndarray]:
             held = Solution(values, np.zeros(len(values), dtype=bool), np.ones(len(values)))
-            program = self.program_from_data(held, self.limit, anchored=False)
+            program = from_data(self, held, self.limit, anchored=False)
             optimum = program.solve_from_data()
             return [x if optimum.success else x * np.nan for x in program.states(optimum)]
 
@@ -85,7 +86,7 @@ class UnstableProblem(CollocationProblem):
 
     def solve(self, start: Solution, tolerance: float = 1e-6) -> Solution:
         if self._last is None or self._last[2] is not start:
-            program = self.program_from_data(start, self.limit)
+            program = from_data(self, start, self.limit)
             optimum = program.solve(program.solve_from_data())
             values = program.values(optimum)
             self._known.put(self._key(values), program.states(optimum))

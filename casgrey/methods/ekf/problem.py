@@ -14,6 +14,7 @@ from casgrey.dynamics.mesh import Mesh
 from casgrey.dynamics.noisy_steps import accurate_sampler
 from casgrey.dynamics.readings import measure
 from casgrey.dynamics.sampling import Sampler
+from casgrey.dynamics.scales import scaled_readings
 from casgrey.dynamics.steady_filter import SteadyFilter, SteadyPass
 from casgrey.dynamics.steady_information import Tangents
 from casgrey.errors import listing
@@ -29,6 +30,26 @@ from casgrey.model.declarations import COUNTS
 from casgrey.numerics.memo import LastResult
 
 _QUIETER = 1e3  # by how much a restart lowers the diffusions
+_OF_SENSOR_NOISE = 1e-4  # the most that the variance floor may be. An encoder can resolve 1e-7 of its travel.
+_MEDIAN_OF_SQUARE = 0.455  # of a standard normal variable
+_FEWEST_READINGS = 200  # to tell white noise by
+_FINEST_SENSOR = 1e-19  # of the readings' mean square: 32 bits. What is finer is the rounding of a simulation.
+
+
+def _white_noise(setup: Setup) -> np.ndarray:
+    """(ny,): the variance of the white noise in each output, or infinity where its readings show none.
+
+    Differences of a high order remove a smooth signal. If only white noise is left, two orders give one variance.
+    """
+    found = np.full(setup.system.ny, np.inf)
+    y = scaled_readings(setup.system, max((run.y for run in setup.experiments), key=len))
+    for i, column in enumerate(y.T):
+        if len(readings := column[~np.isnan(column)]) < _FEWEST_READINGS:
+            continue
+        low, high = (np.median(np.diff(readings, k) ** 2) / math.comb(2 * k, k) / _MEDIAN_OF_SQUARE for k in (4, 8))
+        if low < 2 * high and high > _FINEST_SENSOR * np.mean(readings**2):
+            found[i] = high
+    return found
 
 
 class FilterProblem(Problem):
@@ -37,6 +58,7 @@ class FilterProblem(Problem):
     def __init__(self, method: Method, setup: Setup, values: np.ndarray, mesh: Mesh, settings: Settings) -> None:
         super().__init__(method, setup, values, mesh)
         self.settings = settings
+        self.floor = np.minimum(self.floor, _OF_SENSOR_NOISE * _white_noise(setup))
         for p in values[self.parameters.slots]:
             refuse_noise_at_two_lags(self.system, p)
         self.diffuse_start = (settings.covariance is not None or settings.scale > 1) and self.system.nx > 0
