@@ -21,7 +21,7 @@ CASES = [
     ("§Rael x;", "Did you mean 'Real'"),
     ("Real x = §sine(time);", "Did you mean 'sin'"),
     ("Modelica.Units.SI.§Temprature x = 1;", "Did you mean 'Temperature'"),
-    ("Modelica.§Thermal.HeatTransfer.Components.HeatCapacitor c;", "--library"),
+    ("Modelica.§Thermal.HeatTransfer.Components.HeatCapacitor c;", "libraries="),
     (PART + "A a(§gian=2);", "Did you mean 'gain'"),
     (PART + "extends A(§gian=2);", "Did you mean 'gain'"),
     (PART + "A a; Real x = a.§gian;", "Did you mean 'gain'"),

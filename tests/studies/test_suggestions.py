@@ -230,6 +230,18 @@ def test_a_fixed_parameter_that_is_wrong_is_named():
     assert found.table.term[0] == "k" and found.fit.params["k"] == pytest.approx(0.5, rel=0.03)
 
 
+def test_experiments_labels_are_no_signals_and_one_experiments_start_is_not_pasted_for_all():
+    runs = {}
+    for k, start in ((1, 1.0), (2, 2.0)):
+        run = simulated.measured(first_order(), STEPS[:20], {"x.start": start}, seed=k)
+        runs[str(k)] = run.assign(row=20 * k + np.arange(20), subject=k, weight=70 + k)
+    fit = cg.fit(first_order(), runs, fixed={"x.start": 1})
+    assert [signal.name for signal in Survey.of(Point.of(fit)).having("column")] == ["weight"]
+    first = cg.suggest(fit, kinds="fixed", drift=False).table.iloc[0]
+    assert first.term == "x.start[2]" and first.estimate == pytest.approx(2, rel=0.05)
+    assert first.python.startswith("# Name x.start[2] among") and first.modelica.startswith("// Name x.start[2] among")
+
+
 def test_a_variance_that_is_fixed_too_low_raises_no_false_alarm():
     found = cg.suggest(fit_to(first_order(), fixed={"S": 1e-7}), ["x**2", "u**2"], kinds=[], drift=False)
     assert found.table.reduction[0] > 10 and found.fit is None and "times the variance" in str(found)

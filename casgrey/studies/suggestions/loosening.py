@@ -24,12 +24,20 @@ _OTHER_NOISES = (1e-4, 0.03, 30.0)  # times the guessed diffusions, for a filter
 
 @np.errstate(all="ignore")
 def strays(point: Point) -> bool:
-    """Whether the errors of some output are autocorrelated."""
+    """Whether the errors of some output are autocorrelated, or have no value."""
     problem = point.problem()
     e, d = problem.innovations(point.solution.values)
+    if not np.isfinite(e).all():
+        return True
     outputs = np.concatenate([np.nonzero(seen)[1] for seen in problem.seen])
     series = [(e / np.sqrt(d))[outputs == i] for i in range(problem.system.ny)]
     return any(r[1:] @ r[:-1] > (r @ r) * np.clip(_BEYOND_CHANCE / np.sqrt(len(r)), _STRAYING, _PLAIN) for r in series)
+
+
+@np.errstate(all="ignore")
+def has_path(point: Point) -> bool:
+    """A fit that ended beside a singularity may have had a solution on its own mesh alone."""
+    return bool(np.isfinite(point.problem().value(point.solution.values)))
 
 
 def is_filtered(point: Point) -> bool:

@@ -28,9 +28,11 @@ def lines(model: Model, change: Change, values: Mapping[str, float], language: s
     new.sort(key=lambda name: (name not in changed._inputs, name not in changed._parameters))
     if (freed := change.releases) is not None:  # a parameter, one experiment's copy of it, or a state's start
         new = [next(name for name in (freed, freed.rpartition("[")[0], change.equation) if name in model._quantities())]
-        if language == "modelica" and is_dotted(new[0]) and not new[0].isidentifier():
-            # An element of an array, or a component's variable, has no declaration of its own.
-            return f"// Name {freed} among the fit's free parameters. Its estimate is {number(values[freed], _DIGITS)}."
+        # One experiment's copy has no declaration of its own. In Modelica, nor has a part of an array or a component.
+        is_part = language == "modelica" and is_dotted(new[0]) and not new[0].isidentifier()
+        if is_part or freed not in (new[0], f"{new[0]}.start"):
+            estimate = number(values[freed], _DIGITS)
+            return f"{kind.comment} Name {freed} among the fit's free parameters. Its estimate is {estimate}."
         keys = [new[0], f"{new[0]}.start"]
         before = after = kind(model, dict.fromkeys(keys, values[freed]), keys)
     found = [after.declaration(name) for name in new]

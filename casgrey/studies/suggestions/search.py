@@ -13,7 +13,7 @@ from casgrey.studies import entries
 from casgrey.studies.suggestions import refits, scanning, shortlist
 from casgrey.studies.suggestions.catalogue import KINDS, Catalogue
 from casgrey.studies.suggestions.drift import Drift, Walks, suspects
-from casgrey.studies.suggestions.loosening import is_filtered, is_loose, loosened, strays
+from casgrey.studies.suggestions.loosening import has_path, is_filtered, is_loose, loosened, strays
 from casgrey.studies.suggestions.points import Point, descended
 from casgrey.studies.suggestions.ranking import Trial, ranked
 from casgrey.studies.suggestions.shortlist import View
@@ -77,6 +77,8 @@ class Search:
         if self.null.setup.system.nx and not is_loose(self.null) and strays(self.null):
             progress.log.info("Refitting %s with process noise in every equation", self.null.model.name)
             self.loose, self.fits = loosened(self.null), self.fits + 1
+        if self.loose is not None and not self._null_has_path:
+            self._survey = Survey.of(self.loose)
         self.viewer.add(self.loose or self.null)
         if not self._is_promising():
             self._add_view_of_null()
@@ -103,8 +105,12 @@ class Search:
     def rivals(self) -> float:
         return self.viewer.rivals
 
+    @cached_property
+    def _null_has_path(self) -> bool:
+        return has_path(self.null)
+
     def _add_view_of_null(self) -> None:
-        if self.loose is not None and len(self.views) == 1:
+        if self.loose is not None and len(self.views) == 1 and self._null_has_path:
             self.viewer.add(self.null)
 
     def _is_promising(self) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
+import pandas as pd
 
 from casgrey.data import labels, signals
 from casgrey.data.cells import CENSORED
@@ -158,7 +159,7 @@ def _spare_columns(setup: Setup) -> dict[str, np.ndarray]:
     used = set(signals.match_columns(tables[0], own).values())
     found: dict[str, np.ndarray] = {}
     for heading in tables[0].frame:
-        if heading in used or heading.endswith(CENSORED):
+        if heading in used or heading.endswith(CENSORED) or _only_labels(heading, setup):
             continue
         bare = labels.name_and_unit(heading)[0].strip().replace(" ", "_")
         for name in [bare, heading] if bare.isidentifier() else [heading]:
@@ -171,3 +172,11 @@ def _spare_columns(setup: Setup) -> dict[str, np.ndarray]:
                     found[name] = np.concatenate([signals.input_values(table, name, match) for table, match in each])
                     break
     return found
+
+
+def _only_labels(heading: str, setup: Setup) -> bool:
+    """Whether the column counts the rows, or holds the number that each experiment is named by."""
+    columns = {run.name: pd.to_numeric(run.data.frame.get(heading), errors="coerce") for run in setup.experiments}
+    counts = all(np.size(values) > 2 and (np.diff(values) == 1).all() for values in columns.values())
+    names = all(np.all(values == pd.to_numeric(name, errors="coerce")) for name, values in columns.items())
+    return counts or names
