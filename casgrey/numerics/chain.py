@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 from casgrey.numerics.gaussian import decorrelate
 from casgrey.numerics.kernel import Kernel
 
-_MOST_UNROLLED = 8  # states. The products of more take the compiler too long as straight code.
+_MOST_UNROLLED = 12  # states. The products of more take the compiler too long as straight code.
 
 
 class Means(NamedTuple):

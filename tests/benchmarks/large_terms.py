@@ -1,6 +1,6 @@
 """`suggest` on larger models with one term removed. The data are simulated.
 
-python tests/benchmarks/large_terms.py building
+python tests/benchmarks/large_terms.py door
 """
 
 import argparse
@@ -16,13 +16,8 @@ import building as zones
 import simulated
 
 
-def building():
-    """Twelve states, of which four are measured for a week. The model lacks the sun in the third zone."""
-    return cg.fit(zones.model(4), zones.data(4, 672), "ekf", fixed={"Aw2": 0})
-
-
 def door():
-    """The same, where the data has an exchange between the first zone and the last, and the model has none."""
+    """Twelve states, of which four are measured for a week. The model lacks an exchange between two zones."""
     whole = zones.model(4, off=1)
     flow = 0.15 * (whole["Ti0"] - whole["Ti3"])
     whole._drifts["Ti0"] -= flow / whole["Ci0"]
@@ -52,7 +47,7 @@ def genes():
 
 
 if __name__ == "__main__":
-    fits = {fit.__name__: fit for fit in (building, door, genes)}
+    fits = {fit.__name__: fit for fit in (door, genes)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("case", choices=fits)
     fit, began = fits[parser.parse_args().case](), sum(os.times()[:4])
