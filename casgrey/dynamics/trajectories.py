@@ -103,6 +103,7 @@ class Trajectories:
         self._degree, self._moves = degree, system.moves_states
         self._hold, self._solves = experiment.data.hold, 0
         self._stepper: Stepper | None = None
+        self._counted_for = np.empty(0)  # the parameters of a constant matrix, when its elements were last counted
         if not may_be_brief:
             self.use_stepper()
         self._kept: _Solved | None = None
@@ -267,6 +268,10 @@ class Trajectories:
     def _evenly(self, solved: _Solved) -> _Solved:
         """`solved`, or the same with other numbers of equal elements: see `linear_steps`."""
         s, at, base = self.system, solved.at, solved.at.base
+        rates, kept = at.p[s.built("in the matrix", lambda: s.among(s.A))], self._kept
+        if kept is not None and solved.integrator is kept.integrator and _are_near(rates, self._counted_for):
+            return solved
+        self._counted_for = rates
         A = dynamics(s)(np.zeros(s.nx), base.u0[0], base.t[0], at.p)[1].full()
         ranges = local_error.path_scales(at.x0, solved.path.stages, self.tolerance).ceiling
         present = np.bincount(solved.positions[:-1].astype(int))
@@ -307,14 +312,15 @@ class Trajectories:
 def _is_near(solved: _Solved, kept: _Solved) -> bool:
     """Whether the errors of `kept` stand for those of `solved` too. Across a jump, they change abruptly."""
     worst, _, moving, ends, ranges = kept.errors
-    if moving is None or worst > kept.limit or solved.integrator is not kept.integrator:
+    if moving is None or ends is None or ranges is None or solved.integrator is not kept.integrator:
         return False
-    if (
-        kept.integrator.system.jumps
-        or not (np.abs(solved.at.moving - moving) <= _NEAR_PARAMETERS * np.abs(moving)).all()
-    ):
+    if worst > kept.limit or kept.integrator.system.jumps or not _are_near(solved.at.moving, moving):
         return False
-    return bool((np.abs(solved.path.stages[:, -1] - ends) <= _NEAR_STATES * ranges).all())  # type: ignore[operator]
+    return bool((np.abs(solved.path.stages[:, -1] - ends) <= _NEAR_STATES * ranges).all())
+
+
+def _are_near(parameters: np.ndarray, earlier: np.ndarray) -> bool:
+    return bool((np.abs(parameters - earlier) <= _NEAR_PARAMETERS * np.abs(earlier)).all())
 
 
 def _differentiated(solved: _Solved, varied: np.ndarray) -> Trajectory:
