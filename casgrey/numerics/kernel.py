@@ -1,7 +1,7 @@
 """Apply one small CasADi function down the rows of NumPy arrays: interpreted at first, compiled once that pays."""
 
 import ctypes
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -13,6 +13,8 @@ from casgrey.numerics import columnwise
 from casgrey.numerics.compilable import Compilable
 
 _MANY_ROWS = 300  # from which whole columns are faster than one row after the other
+# CasADi chains calls in groups of this many. A third level of groups, or a second of an MX graph, is slow to build.
+_GROUP = 32
 
 _LOOP = """
 #include <stdlib.h>
@@ -67,37 +69,47 @@ class Kernel(Compilable):
         self._sizes_in = [function.nnz_in(i) for i in range(function.n_in())]
         self._sizes_out = [function.nnz_out(i) for i in range(function.n_out())]
         operations = function.n_instructions() if function.is_a("SXFunction") else 2e4 + sum(self._sizes_in) ** 1.7
-        self._chunk = int(np.clip(2e7 / (operations + 1), 8, 2048))
+        rows = int(np.clip(2e7 / (operations + 1), 8, 2048))  # in one call
+        chained = _GROUP**2 - 1 if function.is_a("SXFunction") else _GROUP - 1
+        self._interpreted_rows, self._compiled_rows = min(rows, chained) if carried else rows, 8 * rows
         self._buffers: dict[int, Any] = {}
         self._loop: Any = None
         self._per_row = 0.0
 
     def __call__(self, n: int, *arguments: np.ndarray | Lookup) -> list[np.ndarray]:
         results = [np.empty((n, size)) for size in self._sizes_out]
-        if self._loop is not None and 0 < n <= self._chunk:
+        if self._loop is not None and 0 < n <= self._compiled_rows:
             self._execute(n, [a(slice(n)) if isinstance(a, Lookup) else a for a in arguments], results)
-            return results
-        for rows, part in self.parts(n, *arguments):
-            if rows.stop - rows.start == n:
-                return part
-            for result, values in zip(results, part, strict=True):
-                result[rows] = values
+        else:
+            self._fill(results, slice(0, n), n, arguments)
         return results
 
     def parts(self, n: int, *arguments: np.ndarray | Lookup) -> Iterator[tuple[slice, list[np.ndarray]]]:
-        """The results a stretch of rows at a time, which bounds the memory and lets Ctrl-C through."""
-        start, carry = 0, None
-        while start < n:
+        """The results a stretch of rows at a time, which bounds the memory.
+
+        The stretches are the same whether it is compiled or not, so that sums over them round alike.
+        """
+        for start in range(0, n, self._compiled_rows):
+            rows = slice(start, min(n, start + self._compiled_rows))
+            results = [np.empty((rows.stop - start, size)) for size in self._sizes_out]
+            self._fill(results, rows, n, arguments)
+            arguments = (results[0][-1], *arguments[1:]) if self.carried else arguments
+            yield rows, results
+
+    def _fill(self, results: list[np.ndarray], rows: slice, n: int, arguments: Sequence[np.ndarray | Lookup]) -> None:
+        """Those of these `rows` among all n, in calls so short that Ctrl-C gets through."""
+        start = rows.start
+        while start < rows.stop:
             if self._loop is None:
                 self._consider(self._spent + self._per_row * (n - start))
-            rows = slice(start, min(n, start + self._chunk * (1 if self._loop is None else 8)))
-            given = [a(rows) if isinstance(a, Lookup) else a[rows] if a.ndim == 2 else a for a in arguments]
-            if carry is not None:
-                given[0] = carry
-            results = [np.empty((rows.stop - start, size)) for size in self._sizes_out]
-            (self._interpret if self._loop is None else self._execute)(rows.stop - start, given, results)
-            start, carry = rows.stop, results[0][-1] if self.carried else None
-            yield rows, results
+            most = self._interpreted_rows if self._loop is None else self._compiled_rows
+            call, done = slice(start, min(rows.stop, start + most)), start - rows.start
+            given = [a(call) if isinstance(a, Lookup) else a[call] if a.ndim == 2 else a for a in arguments]
+            if self.carried and done:
+                given[0] = results[0][done - 1]
+            own = [result[done : call.stop - rows.start] for result in results]
+            (self._interpret if self._loop is None else self._execute)(call.stop - start, given, own)
+            start = call.stop
 
     def _interpret(self, n: int, arguments: list[np.ndarray], results: list[np.ndarray]) -> None:
         if n >= _MANY_ROWS and not self.carried and self._by_columns is not None:
@@ -106,10 +118,10 @@ class Kernel(Compilable):
             self._count(perf_counter() - began, n)
             return
         if n not in self._buffers:
-            if len(self._buffers) > 32:
+            if len(self._buffers) > 2 * _GROUP:
                 self._buffers.clear()
             f = self.function
-            repeated = f if n == 1 else f.mapaccum(n, {"base": 32}) if self.carried else f.map(n)
+            repeated = f if n == 1 else f.mapaccum(n, {"base": _GROUP}) if self.carried else f.map(n)
             self._buffers[n] = (*repeated.buffer(), repeated)
         began = perf_counter()
         buffer, evaluate, _ = self._buffers[n]
@@ -133,7 +145,7 @@ class Kernel(Compilable):
 
     def _count(self, elapsed: float, n: int) -> None:
         self._spent += elapsed
-        self._per_row = elapsed / n if n > 100 else min(elapsed / n, self._per_row)
+        self._per_row = elapsed / n if n >= _GROUP - 1 else min(elapsed / n, self._per_row)
 
     def _interpret_singly(self, n: int, arguments: list[np.ndarray], results: list[np.ndarray]) -> None:
         """Row by row, with NaN in those that fail. After a failure, nothing can be carried on."""

@@ -44,6 +44,19 @@ def test_a_compiled_fit_equals_an_interpreted_one(method, monkeypatch, cache):
     assert list(fits[1].params) == approx(list(fits[0].params), rel=1e-12)
 
 
+@needs_compiler
+@pytest.mark.parametrize("kind", [ca.SX, ca.MX])
+def test_rows_come_in_the_same_stretches_whether_compiled_or_not(kind, monkeypatch):
+    total, term, terms, stretches = kind.sym("total"), kind.sym("term"), np.arange(20_000.0)[:, None], []
+    for policy in ("never", "always"):
+        monkeypatch.setenv("CASGREY_COMPILE", policy)
+        kernel = Kernel(ca.Function("sum", [total, term], [total + term]), carried=True)
+        rows, sums = zip(*kernel.parts(len(terms), np.zeros(1), terms), strict=True)
+        assert (np.hstack(sums).ravel() == np.cumsum(terms)).all()
+        stretches.append(rows)
+    assert stretches[0] == stretches[1] and len(rows) > 1
+
+
 @pytest.mark.parametrize("cc", ["no-such-compiler", f"{sys.executable} -c 'raise SystemExit(1)'"])
 def test_without_a_working_compiler(monkeypatch, cc):
     monkeypatch.setenv("CC", cc)
