@@ -19,22 +19,22 @@ _REMEMBERED = 64  # initial states
 def start(s: System, u: np.ndarray, t: float, p: np.ndarray) -> np.ndarray:
     """x0 (nx,), for the inputs `u` at the time `t`."""
     kernel = s.built("start", lambda: Kernel(values_only(initial_state(s))))
-    return _shared(s, "starts", np.concatenate([u, [t], p]), lambda: kernel(1, u, np.array([t]), p)[0][0]).copy()
+    return _shared(s, "starts", lambda: s.x0, (u, [t], p), lambda: kernel(1, u, np.array([t]), p)[0][0]).copy()
 
 
-def start_with_derivatives(s: System, u: np.ndarray, t: float, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """x0 (nx,) and its derivatives in p (nx, np)."""
+def derivatives(s: System, u: np.ndarray, t: float, p: np.ndarray) -> np.ndarray:
+    """(nx, np): those of x0 in p."""
 
-    def compute() -> tuple[np.ndarray, np.ndarray]:
-        x0, dx0 = initial_derivatives(s)(1, np.zeros(s.nx), u, np.array([t]), p)
-        return x0[0], dx0.reshape(s.np, s.nx).T
+    def compute() -> np.ndarray:
+        return initial_derivatives(s)(1, np.zeros(s.nx), u, np.array([t]), p)[1].reshape(s.np, s.nx).T
 
-    return _shared(s, "starts with derivatives", np.concatenate([u, [t], p]), compute)
+    return _shared(s, "derivatives of starts", lambda: ca.jacobian(s.x0, s.p), (u, [t], p), compute)
 
 
-def _shared(s: System, kind: str, given: np.ndarray, compute: Callable[[], T]) -> T:
-    known: dict[bytes, Any] = s.built(kind, dict)
-    key = given[s.built("in the start", lambda: _in_start(s))].tobytes()
+def _shared(s: System, kind: str, expression: Callable[[], ca.SX], given: Any, compute: Callable[[], T]) -> T:
+    """The value of the `expression`, from `compute` unless it is known for what matters of the `given` u, t and p."""
+    known: dict[bytes, T] = s.built(kind, dict)
+    key = np.concatenate(given)[s.built(("used in", kind), lambda: _used_in(s, expression()))].tobytes()
     if key not in known:
         if len(known) >= _REMEMBERED:
             del known[next(iter(known))]
@@ -42,7 +42,7 @@ def _shared(s: System, kind: str, given: np.ndarray, compute: Callable[[], T]) -
     return known[key]
 
 
-def _in_start(s: System) -> np.ndarray:
-    """Which entries of u, t and p the initial state depends on."""
-    symbols, used = ca.vertcat(s.u, s.t, s.p), mentioned(s.x0)
+def _used_in(s: System, expression: ca.SX) -> np.ndarray:
+    """Which entries of u, t and p it depends on."""
+    symbols, used = ca.vertcat(s.u, s.t, s.p), mentioned(expression)
     return np.array([symbols[i].element_hash() in used for i in range(symbols.numel())], dtype=bool)

@@ -26,9 +26,6 @@ NO_PARAMETERS = np.zeros(0, dtype=int)
 _PASSES = 3  # of marching. The first does not know the states' ranges, which the errors are relative to.
 # Attempts at a step, beyond which a march gives up: at the first values, and as a multiple of the kept elements.
 _FIRST_ATTEMPTS, _TRIAL_ATTEMPTS, _ATTEMPTS_FOR_EACH = 400_000, 4_000, 40
-# Solutions, after which the work is not brief. It is a count and not a time, as the stepper rounds differently, and a
-# fit must always give the same answer.
-_BRIEF = 80
 # The local errors are not measured again until a parameter or a state has moved by these shares of its size or range.
 # An error goes as the fourth power of a rate, so the first lets it grow by half.
 _NEAR_PARAMETERS, _NEAR_STATES = 0.1, 0.01
@@ -47,7 +44,7 @@ class _Point(NamedTuple):
         """(nx, varied): the derivatives of x0, which are costly for a start at a steady state."""
         if varied is NO_PARAMETERS:
             return np.empty((len(self.x0), 0))
-        return starts.start_with_derivatives(self.system, self.base.u0[0], self.base.t[0], self.p)[1][:, varied]
+        return starts.derivatives(self.system, self.base.u0[0], self.base.t[0], self.p)[:, varied]
 
 
 class _Errors(NamedTuple):
@@ -79,8 +76,9 @@ class _Solved(NamedTuple):
 class Trajectories:
     """Solves one experiment by Radau collocation of this `degree`.
 
-    Unless `adaptive`, the mesh is the base grid. `even` is as in Grid. If the work `may_be_brief`, it does without the
-    stepper in C until it has proved not to be.
+    Unless `adaptive`, the mesh is the base grid. `even` is as in Grid. It does without the stepper in C for so many
+    `brief` solutions. That is a count and not a time, as the stepper rounds differently, and a fit must always give the
+    same answer.
 
     `copy.copy` gives an independent one, which starts from the same mesh.
     """
@@ -93,7 +91,7 @@ class Trajectories:
         degree: int,
         even: bool,
         adaptive: bool,
-        may_be_brief: bool = False,
+        brief: int = 0,
     ) -> None:
         self.system, self.tolerance = system, mesh.tolerance
         self.base = BaseGrid(system, experiment, mesh.steps, even)
@@ -101,10 +99,10 @@ class Trajectories:
         self._constant = is_exact(system, experiment.data.hold) and not depends(system.A, system.u)
         self._checked = self._adaptive and not self._constant
         self._degree, self._moves = degree, system.moves_states
-        self._hold, self._solves = experiment.data.hold, 0
+        self._hold, self._solves, self._brief = experiment.data.hold, 0, brief
         self._stepper: Stepper | None = None
         self._counted_for = np.empty(0)  # the parameters of a constant matrix, when its elements were last counted
-        if not may_be_brief:
+        if not brief:
             self.use_stepper()
         self._kept: _Solved | None = None
         self._latest: _Solved | None = None
@@ -201,7 +199,7 @@ class Trajectories:
     def _solve(self, at: _Point, varied: np.ndarray) -> _Solved:
         """On the kept mesh if that is accurate there, and else on a new one."""
         kept, self._solves = self._kept, self._solves + 1
-        if self._solves == _BRIEF:
+        if self._solves == self._brief:
             self.use_stepper()
         if kept is None:
             solved = self._on(at, uncut(at.base), varied, None, patient=not self._checked)

@@ -39,6 +39,7 @@ _QUICK_PROGRAM = 1e3  # nonzeros, up to which a restart by IPOPT costs no more t
 _SMALL = 5000  # rows, up to which a restart by IPOPT costs less than a long descent
 _CONFIRMED = 0.005  # in log L: a rough integration that agrees so well needs no accurate one
 _SMALL_AND_LINEAR = 5000  # rows times states squared, up to which most fits are over before a compiler would be
+_BRIEF = 80  # solutions of all experiments together, after which such a fit has proved to be a long one
 _MOST_CHECKED = 20_000  # rows. CVODES restarts at each, so beyond these the finer mesh is the only check.
 
 
@@ -82,7 +83,8 @@ class CollocationProblem(Problem):
         if s.events is not None:
             return EventTrajectories(s, run, self.mesh)
         may_be_brief = s.linear and self.rows * s.nx**2 <= _SMALL_AND_LINEAR
-        by_mesh = Trajectories(s, run, self.mesh, self.degree, self.adjustable, adaptive, may_be_brief)
+        brief = _BRIEF // len(self.experiments) if may_be_brief else 0
+        by_mesh = Trajectories(s, run, self.mesh, self.degree, self.adjustable, adaptive, brief)
         if not adaptive or self.degree != DEGREE or s.located is None:
             return by_mesh
         return LocatedTrajectories(EventTrajectories(s.located, run, self.mesh), by_mesh)
