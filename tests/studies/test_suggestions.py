@@ -323,3 +323,20 @@ def test_a_term_reads_as_in_either_language():
     a, b = m.state("wall[1,2].T"), m.input("flow ^ rate")
     value = Reader(m)('-wall[1, 2].T^2 + ca.exp(m["flow ^ rate"])/max(2, 1)')
     assert float(ca.Function("f", [a, b], [value])(3, 1)) == pytest.approx(-9 + np.e / 2)
+
+
+def test_the_search_goes_on_past_lags_that_promised_much_and_fit_worse():
+    def exchanger(sluggish=0.0, square=0.0):
+        m = cg.Model("exchanger")
+        u, x, w = m.input("u"), m.state("x", 2.0), m.state("w", 1.0) if sluggish else 0
+        k, b, c = m.parameter("k", 0.3, min=0), m.parameter("b", 0.5), m.parameter("c", -2.0)
+        if sluggish:
+            m.der(w, (u - w) / 0.7)
+        m.der(x, b * u - k * x + square * u**2, diffusion=m.parameter("s", 0.05, min=0))
+        m.output("y", x + c * u - sluggish * (w - u), variance=m.parameter("S", 1e-4, min=0))
+        return m
+
+    fit = fit_to(exchanger(0.3, 0.1), model=exchanger(), frame=simulated.steps(200, every=3))
+    table = cg.suggest(fit, drift=False).table
+    assert table.term[0] == "u**2" and table.risk[0] < 0.05
+    assert table.reduction[table.kind == "lag"].min() < -100

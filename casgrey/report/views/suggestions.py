@@ -121,7 +121,7 @@ def _bars(found: Suggestions) -> Panel:
 
     def draw(ax: "Axes") -> None:
         colours = np.where(table.risk <= found._risk, MODEL, FAINT)
-        ax.barh(range(len(table)), table.reduction.fillna(0), color=colours, height=0.6)
+        ax.barh(range(len(table)), table.reduction.fillna(0).clip(0), color=colours, height=0.6)
         ax.set_yticks(range(len(table)), [drawing.literal(change, 44) for change in table.change])
         ax.set(xlabel="reduction in -2 log L", ylim=(len(table) - 0.5, -0.5))
 

@@ -11,6 +11,7 @@ from casgrey.studies.suggestions.points import Point
 
 _PER_PARAMETER = 4.0  # in -2 log L: what a further parameter must gain, to be significant by itself
 _RARITY = 1 / 3  # in -2 log L, times a size squared: x must gain 1 over an offset, and x*y gain 1.7 over x
+_ROUGH = 0.1  # in -2 log L: a loss that is only the refit's tolerance. A lag that cannot vanish may truly lose.
 _ALIKE = 4.0  # in -2 log L. A right term trails a given wrong one by more in under 2.3 % of experiments.
 
 
@@ -59,5 +60,6 @@ def _rivals(trial: Trial, best: Trial) -> bool:
 def _tested(trial: Trial, null: Point, rivals: float) -> Trial:
     if trial.point is None:
         return trial
-    reduction = max(refits.reduction(null, trial.point), 0.0)
+    reduction = refits.reduction(null, trial.point)
+    reduction = 0.0 if -_ROUGH < reduction < 0 else reduction
     return replace(trial, reduction=reduction, risk=refits.risk(null, trial.point, rivals))

@@ -8,6 +8,7 @@ import pandas as pd
 
 from casgrey import files
 from casgrey.errors import CasgreyError, ModelError, listing, suggestion
+from casgrey.estimation.method import ProcessNoise
 from casgrey.estimation.record import record_of
 from casgrey.estimation.result import Fit
 from casgrey.model.declarations import number
@@ -164,7 +165,9 @@ def _notes(search: Search) -> Iterator[str]:
             "then too low, and only rank the changes."
         )
     elif strays(last):
-        yield "Yet the residuals are autocorrelated. Try terms of your own, or allow process noise."
+        is_exact = search.null.method.traits.process_noise is ProcessNoise.NONE
+        remedy = "allow process noise" if is_exact else "a further state with noise of its own"
+        yield f"Yet the residuals are autocorrelated. Try terms of your own, or {remedy}."
     if (excess := refits.overdispersion(last)) > _UNDERRATED:
         yield (
             f"The residuals have {excess:.3g} times the variance that the model allows them, which inflates the "

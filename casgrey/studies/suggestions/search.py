@@ -84,7 +84,7 @@ class Search:
             self._add_view_of_null()
         self._refit(self.views, *_FIRST_WAVE)
         for wave in _LATER_WAVES:
-            if self.significant or (self.loose is not None and self._is_promising()):
+            if self.significant or self._is_promising():
                 self._refit(self._later_views(), *wave)
         if self.best is not None:
             self._check_null(self.best)
@@ -114,8 +114,13 @@ class Search:
             self.viewer.add(self.null)
 
     def _is_promising(self) -> bool:
-        """A refit may gain twice what was predicted."""
-        hope = 2 * max((score.gain for view in self.views for score in view), default=0.0)
+        """Whether a further refit may be significant. It may gain twice what was predicted.
+
+        Scores at the loose fit are far from the refits, so there even one that has disappointed speaks for others.
+        """
+        done = self._done if self.loose is None else set()
+        gains = (score.gain for view in self.views for score in view if score.change.family not in done)
+        hope = 2 * max(gains, default=0.0)
         return ratio.risk(hope, 1, rivals=self.rivals) <= self.settings.risk  # type: ignore[arg-type]
 
     def _each(
@@ -148,10 +153,14 @@ class Search:
             self._nearby = best, self.viewer.in_place_of(best.change, point, _WITHIN_REACH + 0.1 * best.reduction)
         return self._nearby[1]
 
+    @property
+    def _done(self) -> set[str]:
+        """The families that have been refitted, and their twins."""
+        return {change.family for trial in self.trials for change in [trial.change, *(twin for twin, _ in trial.twins)]}
+
     def _refit(self, views: list[View], count: int, guided: int) -> None:
-        done = {change.family for trial in self.trials for change in [trial.change, *(twin for twin, _ in trial.twins)]}
         tasks: dict[str, refits.Task] = {}
-        for family, first in shortlist.chosen(views, done, count, self.views).items():
+        for family, first in shortlist.chosen(views, self._done, count, self.views).items():
             others = [
                 next((one for one in view if one.change.family == family), first) for view in [*views, *self.views]
             ]
