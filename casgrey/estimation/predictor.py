@@ -74,6 +74,32 @@ class Predictor(ABC):
         relative = np.array([one.logarithmic or one.counts for one in distributions(self.system)], dtype=bool)
         return values, spreads + variances / np.where(relative, values**2 + 1e-300, 1)
 
+    def parted(
+        self, i: int, moments: np.ndarray, rows: np.ndarray | slice, deviations: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Output i's own spread (rows,), and its fall and rise (2, rows) over so many of the state's `deviations`.
+
+        The state moves in the direction that matters most to the output, which is not linearised on the way.
+        """
+        s, run = self.system, self.experiment
+        spread = self._describe(s.outputs, moments, rows, simulated=False)[2][:, i]
+        if moments.shape[1] == s.nx:
+            return spread, np.zeros((2, len(moments)))
+
+        def build() -> Kernel:
+            packed, far = ca.vertcat(s.x, ca.SX.sym("P", moments.shape[1] - s.nx)), ca.SX.sym("deviations")
+            P, slopes = unpack(packed, s.nx)[1], ca.gradient(s.h[i], s.x)
+            variance = ca.bilin(P, slopes, slopes)
+            step = ca.if_else(variance > 0, far * P @ slopes / ca.sqrt(variance), 0)
+            ends = ca.vertcat(*(ca.substitute(s.h[i], s.x, s.x + sign * step) for sign in (-1, 1)))
+            # Where the output has no value, it counts as moving in a straight line.
+            changes = ca.vertcat(s.h[i] - ca.mmin(ends), ca.mmax(ends) - s.h[i])
+            changes = ca.if_else(ca.norm_1(ends) < ca.inf, changes, ca.dot(slopes, step))
+            return Kernel(ca.Function("parted", [packed, s.u, s.t, s.p, far], [ca.densify(ca.fmax(changes, 0))]))
+
+        given = moments, run.inputs(s, self.p)[rows], run.times[rows, None], self.p, np.array([deviations])
+        return spread, s.built(("parted", i), build)(len(moments), *given)[0].T
+
     def _describe(
         self, names: list[str], moments: np.ndarray, rows: np.ndarray | slice, simulated: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

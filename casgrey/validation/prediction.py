@@ -73,14 +73,9 @@ def frame(
     skewed = [i for i, noise in enumerate(system.noises) if ahead.noisy and noise.distribution != "normal"]
     banded = list(range(len(names))) if parameters else skewed
     ends = np.array([means[:, banded] - Z95 * std[:, banded], means[:, banded] + Z95 * std[:, banded]])
-    if skewed:
-        each = [
-            one.predictor.readings(rows[one.first :], slice(one.first, None), ahead.simulated) for one, rows in pairs
-        ]
-        centres, spreads = (np.concatenate(part) for part in zip(*each, strict=True))
-        for i in skewed:
-            quantile, spread = distributions(system)[i].quantile, widening[i] ** 2 * spreads[:, i]
-            ends[:, :, banded.index(i)] = [quantile(centres[:, i], spread, share) for share in (0.025, 0.975)]
+    for i in skewed:
+        each = [_skewed_band(one, rows, i, ahead.simulated, widening[i]) for one, rows in pairs]
+        ends[:, :, banded.index(i)] = np.concatenate(each, axis=1)
 
     if parameters:
 
@@ -105,6 +100,18 @@ def frame(
     return table
 
 
+def _skewed_band(record: Record, moments: np.ndarray, i: int, simulated: bool, widening: float) -> np.ndarray:
+    """(2, rows): where 95 % of the readings of output i lie, which are not normal."""
+    predictor, rows = record.predictor, slice(record.first, None)
+    reading = distributions(predictor.system)[i]
+    centre, spread = (part[:, i] for part in predictor.readings(moments[rows], rows, simulated))
+    margins = np.zeros(1)
+    if reading.logarithmic:  # the state is normal in its own unit: in logarithms, a wide spread would be far too wide
+        spread, margins = predictor.parted(i, moments[rows], rows, widening * Z95)
+    ends = np.array([reading.quantile(centre, widening**2 * spread, share) for share in (0.025, 0.975)])
+    return _widened(centre, ends, margins, reading) if margins.any() else ends
+
+
 def _widening(fit: "Fit", count: int) -> np.ndarray:
     """For the outputs and then the other variables: the factor that allows for the noise level being an estimate."""
     region, problem = region_of(record_of(fit)), record_of(fit).problem
@@ -115,7 +122,7 @@ def _widening(fit: "Fit", count: int) -> np.ndarray:
 
 
 def _widened(mean: np.ndarray, ends: np.ndarray, margins: np.ndarray, reading: Distribution | None) -> np.ndarray:
-    """The `ends` (2, rows) of a band, with the parameters' `margins` added in squares, on the scale of the noise."""
+    """The `ends` (2, rows) of a band, with further `margins` added in squares, on the scale of the noise."""
     sides = np.array([[-1], [1]])
     if reading is None or not (reading.logarithmic or reading.counts):
         return mean + sides * np.hypot(ends - mean, margins)

@@ -193,3 +193,15 @@ def test_a_model_without_states():
 def test_bad_steps(room, log, steps):
     with pytest.raises(cg.ModelError, match="steps must be a whole number"):
         cg.fit(room(), log(room(), 20), free=[]).predict(steps=steps)
+
+
+@pytest.mark.parametrize("reading, mean", [(lambda x: x, 3.0), (lambda x: x, 20.0), (lambda x: 3.0**x, 0.0)])
+def test_the_band_of_a_log_normal_reading_of_a_very_uncertain_state(reading, mean):
+    m, rng = cg.Model("level"), np.random.default_rng(0)
+    x = m.state("x", mean, fixed=True)
+    m.der(x, (mean - x) / 2, diffusion=2.0)  # which settles at a deviation of 2
+    m.output("y", reading(x), variance=0.01, distribution="lognormal")
+    fit = cg.fit(m, pd.DataFrame({"time": np.arange(30.0), "y": reading(mean)}), "ekf")
+    band = fit.predict(steps=None)[["y.lower", "y.upper"]].iloc[-1]
+    draws = reading(rng.normal(mean, 2, 10**6)).clip(0) * rng.lognormal(0, 0.1, 10**6)
+    assert_allclose(band, np.quantile(draws, [0.025, 0.975]), rtol=0.03)
