@@ -8,6 +8,7 @@ import pandas as pd
 
 from casgrey.dynamics.distributions import distribution
 from casgrey.dynamics.readings import measure
+from casgrey.estimation.method import ProcessNoise
 from casgrey.estimation.record import record_of
 from casgrey.model.declarations import COUNTS, Noise
 
@@ -42,11 +43,20 @@ def suggested(fit: "Fit", tests: pd.DataFrame) -> Iterator[str]:
         scores["poisson"] += 2  # for the parameter that it does without
         best = max(scores, key=scores.__getitem__)
         gain = scores[best] - _best_loglik(present, y[seen, i], centres[seen, i])
-        if best != present.distribution and gain > _DECISIVE:
-            yield (
-                f'The readings of {name} look like {_REASONS[best]}: try distribution="{best}" for that output. '
-                f"It would raise log L by about {gain:.0f} or more, and casgrey.compare ranks the two fits."
-            )
+        is_robust = best == "student" and fit.method._likelihood_variant()
+        if best != present.distribution and gain > _DECISIVE and not is_robust:
+            yield f"The readings of {name} look like {_REASONS[best]}: {_remedy(fit, best, gain)}"
+
+
+def _remedy(fit: "Fit", kind: str, gain: float) -> str:
+    traits, change = fit.method.traits, f'try distribution="{kind}" for that output'
+    if kind in traits.distributions:
+        return f"{change}. It would raise log L by about {gain:.0f} or more, and casgrey.compare ranks the two fits."
+    if traits.process_noise is ProcessNoise.NONE:
+        return f"{change}, and fit by ML."
+    return (
+        "fit by EKF(huber=3), which gives them less weight." if kind == "student" else f"{change}, and fit by the EKF."
+    )
 
 
 def _best_loglik(noise: Noise, y: np.ndarray, centres: np.ndarray) -> float:

@@ -157,6 +157,14 @@ def test_validate_suggests_the_distribution_and_compare_ranks_it():
     assert cg.compare(fits).table["aic"].idxmin() == "lognormal"
 
 
+@pytest.mark.parametrize("method, advice", [("ml", "would raise log L"), ("oe", "by ML"), ("ekf", "EKF(huber=3)")])
+def test_the_advice_on_outliers_is_one_that_can_be_followed(method, advice):
+    times = np.linspace(0, 6, 300)
+    data = table(40 * np.exp(-0.6 * times) + stats.t(2).rvs(300, random_state=3), times)
+    said = " ".join(str(cg.fit(decay(), data, method).validate()).split())
+    assert advice in said.partition("noise with outliers")[2]
+
+
 def test_a_method_says_what_it_approximates_or_cannot_take():
     assert "approximation" in [one.kind for one in cg.fit(decay("poisson"), table(drawn("poisson")), "ekf").warnings]
     for method, kind in [("ekf", "student"), ("oe", "poisson"), ("pem", "laplace"), ("amle", "lognormal")]:
