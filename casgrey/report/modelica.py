@@ -119,6 +119,8 @@ def source(fit: "Fit", name: str) -> str:
     comments = []
     if rest := [i for i in np.flatnonzero(changed) if i not in own or table.bases[i] in left]:
         comments += ["Not set below:", *(f"  {table.names[i]} = {float(values[i])!r}" for i in rest)]
+    if any(name.endswith((".variance", ".diffusion")) for name in settings):
+        comments.append("A later fit takes the noise levels below as known. Remove them to estimate them again.")
     kind = "model" if model._goal is None else "optimization"
     clause = f"  extends {model._origin}{_nested(modifiers, '    ')}"
     if notes:
