@@ -30,6 +30,7 @@ _CALLS = {
     r"(?:[Dd]ata\.(?:merge|split|window)|fit\.save)(?:\([^()]*\))? \((--[^()]+)\)": r"\1",
     r"initial=\{'NAME': VALUE\}": "--initial NAME=VALUE",
 }
+_OF_DATA = r"\swith ((?:rename|constants|missing|fill_gaps)=)"  # which a fit itself does not take
 _VALUE = r"""True|-?\d+(?:\.\d+)?(?:e-?\d+)?|'[^']*'|"[^"]*"|"""
 # A keyword after a bracket or a comma belongs to a call, or to a Modelica modifier, and so stays as it is.
 _KEYWORD = rf"(?<!\S)(?<!\w, (?=\w+=\w))({'|'.join(_KEYWORDS.split())})=({_VALUE})(?=[.,;:]?(?:\s|$))"
@@ -51,7 +52,9 @@ def worded(message: object) -> str:
     """The message, with flags for its keywords if a command is running, and otherwise without flags."""
     text = str(message)
     if not _ON_COMMAND_LINE.get():
-        return re.sub(_FLAG_IN_BRACKETS, "", text)
+        text = re.sub(_FLAG_IN_BRACKETS, "", text)
+        found = None if "read_data" in text else re.search(_OF_DATA, text)
+        return f"{text} {found[1]} is an argument of read_data and Data." if found else text
     for call, command in _CALLS.items():
         text = re.sub(call, command, text)
     return re.sub(_KEYWORD, _as_flag, re.sub(_BOTH, _flag_alone, text))

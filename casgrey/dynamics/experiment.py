@@ -171,6 +171,7 @@ def _present(model: Model, tables: dict[str, Data]) -> list[str]:
     for names in (list(model._outputs), [*model._states, *model._discretes, *model._algebraics, *model._variables]):
         found = {name for table in tables.values() for name in signals.match_columns(table, [*model._inputs, *names])}
         if present := [name for name in names if name in found]:
+            columns.warn_of_misspelt([name for name in names if name not in found], [*found], tables.values())
             return present
     wanted = f"the output {listing(model._outputs)}" if model._outputs else f"any variable of the model {model.name}"
     raise DataError(f"No column of the data holds {wanted}. {_columns(tables)}")

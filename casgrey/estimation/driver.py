@@ -174,7 +174,8 @@ def conclude(
         doubts.append(FitWarning("valley", (), message))
     doubts += broken_conditions(problem, values)
     doubts += short_runs.warnings(problem.setup, problem.method, checked.free)
-    return Fit._of(problem, checked, covariance, (*doubts, *warnings), time.perf_counter() - began)
+    causes_first = sorted([*doubts, *warnings], key=lambda warning: warning.kind != "outlier")
+    return Fit._of(problem, checked, covariance, tuple(causes_first), time.perf_counter() - began)
 
 
 def _stopped_short(problem: Problem, solution: Solution) -> str:

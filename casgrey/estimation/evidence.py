@@ -3,10 +3,12 @@
 Autocorrelated residuals alone are no sign of a local optimum: those of real data nearly always are.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from casgrey.data.signals import describe_row
 from casgrey.dynamics.scales import scaled_readings
 from casgrey.errors import listing
 from casgrey.estimation import probing
@@ -24,6 +26,10 @@ _POOR, _VERY_POOR = 0.05, 0.5
 _NO_BETTER = 0.5  # of the mean squared change between readings: a predictor that does no better has learned little
 _FEW = 4  # readings for each free parameter. With fewer, a wrong optimum can follow them closely too.
 _EXCESS = 3.0  # times the variance that the model declares
+# One reading decides a fit if it has this share of the squared residuals, and is so many times the others' size.
+_DECIDES, _GROSS = 0.3, 10.0
+_UPSET = 3  # largest residuals that are no guide to that size: a filter follows an outlier, and then errs again
+_ENOUGH = 20  # readings
 
 
 class Residuals(NamedTuple):
@@ -98,9 +104,35 @@ def of_poor_fit(problem: Problem, found: list[Residuals]) -> str | None:
 
 
 def misfit(problem: Problem, solution: Solution) -> list[FitWarning]:
-    """A warning if the residuals are so autocorrelated that the standard errors cannot be believed."""
-    if not solution.converged:
-        return []
+    """Warnings of residuals that make the estimates or their standard errors unsafe."""
+    return [*_outliers(problem, solution), *(_correlated(problem, solution) if solution.converged else [])]
+
+
+def _outliers(problem: Problem, solution: Solution) -> Iterator[FitWarning]:
+    """For each output in which a single reading decides the fit, as a logger's -999 does."""
+    if problem.method._likelihood_variant() or not np.isfinite(solution.objective):
+        return
+    e, d = problem.innovations(solution.values)
+    owners, rows, outputs = np.hstack(
+        [[np.full(seen.sum(), k), *np.nonzero(seen)] for k, seen in enumerate(problem.seen)]
+    )
+    for i, name in enumerate(problem.system.outputs):
+        own = np.flatnonzero(outputs == i)
+        if len(own) < _ENOUGH or problem.system.noises[i].distribution not in ("normal", "lognormal"):
+            continue
+        squares = e[own] ** 2 / d[own]
+        worst, usual = own[np.argmax(squares)], np.sort(squares)[:-_UPSET].mean()
+        is_rounding = e[worst] ** 2 < _DISCRETISATION * problem.floor[i] * len(own)
+        if squares.max() > max(_DECIDES * squares.sum(), _GROSS**2 * usual) and not is_rounding:
+            run, row = problem.experiments[owners[worst]], rows[worst]
+            message = (
+                f"The reading {run.y[row, i]:g} of {name}, in {describe_row(run.data, row)}, is so far off that it "
+                "dominates the fit. If it is a fault, correct it, or declare it with missing= (--missing)."
+            )
+            yield FitWarning("outlier", (), message)
+
+
+def _correlated(problem: Problem, solution: Solution) -> list[FitWarning]:
     # At 0.5, the standard errors are too small by a factor of 1.7.
     worst = {
         one.name: one.autocorrelation

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 import simulated
 from pytest import approx
 from scipy import stats
@@ -157,3 +158,23 @@ def test_the_residuals_of_a_very_precise_sensor_are_tested():
     y = 1 - np.exp(-t) + 1e-5 * np.sin(60 * t) + noise(600, 1e-8)  # a ripple that the model lacks
     tests = cg.fit(m, pd.DataFrame({"time": t, "y": y})).validate(diffusion=False).tests
     assert not tests.set_index("test").loc["ljung_box", "passed"]
+
+
+@pytest.mark.parametrize("method", ["oe", "ml", "ekf"])
+def test_one_reading_that_dominates_the_fit_is_named_first(method):
+    frame = simulated.measured(simulated.lag(sigma=0.05))
+    assert "outlier" not in kinds(cg.fit(simulated.lag(sigma=0.05), frame, method))
+    frame.loc[40.0, "y"] = -999
+    first = cg.fit(simulated.lag(sigma=0.05), frame, method).warnings[0]
+    assert first.kind == "outlier" and "-999 of y" in first.message and "t = 40" in first.message
+
+
+def test_a_misspelt_column_of_an_output_is_pointed_out():
+    m = decay()
+    m.output("lynx", 2 * m["x"])
+    m.output("zone1", 3 * m["x"])
+    t = np.linspace(0, 5, 30)
+    frame = pd.DataFrame({"time": t, "y": 5 * np.exp(-t) + noise(30, 0.1), "zone2": 1.0, "Lnyx [kg]": 1.0})
+    with pytest.warns(UserWarning, match="lynx is not fitted.*Lnyx.*an argument of read_data") as caught:
+        cg.fit(m, frame)
+    assert len(caught) == 1
