@@ -49,8 +49,10 @@ def main(rows):
     plt.switch_backend("Agg")
     fit = simulated_fit(rows)
     peer = cpu_seconds(plain_plot, fit.data.frame, fit.predict(), fit.predict(steps=None))
-    ours = cpu_seconds(lambda: fit.plot().savefig(io.BytesIO(), format="png"))
-    print(f"{rows:,} rows: Fit.plot {ours:.1f} s, matplotlib {peer:.1f} s, ratio {ours / peer:.2f}")
+    print(f"{rows:,} rows: matplotlib {peer:.1f} s")
+    for parameters in False, True:
+        ours = cpu_seconds(lambda wide=parameters: fit.plot(parameters=wide).savefig(io.BytesIO(), format="png"))
+        print(f"Fit.plot with {parameters=}: {ours:.1f} s, ratio {ours / peer:.2f}")
     with tempfile.TemporaryDirectory() as folder:
         for path in (Path(folder, "fit.json"), Path(folder, "fit.html")):
             print(f"{path.name}: {cpu_seconds(fit.save, path):.1f} s, {path.stat().st_size / 1e6:.1f} MB")
