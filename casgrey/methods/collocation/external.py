@@ -51,7 +51,7 @@ class ExternalProblem(CollocationProblem):
 
     @property
     def has_costly_restarts(self) -> bool:
-        return True
+        return False
 
     def restarts(self, start: Solution) -> Iterator[tuple[np.ndarray, str]]:
         progress.note("Fitting ever longer stretches of the data")

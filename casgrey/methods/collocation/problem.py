@@ -296,7 +296,7 @@ class CollocationProblem(Problem):
 
     @property
     def has_costly_restarts(self) -> bool:
-        return self.nonzeros > _QUICK_PROGRAM
+        return self.system.events is None and self.nonzeros > _QUICK_PROGRAM
 
     def restarts(self, start: Solution) -> Iterator[tuple[np.ndarray, str]]:
         from casgrey.methods.collocation.simultaneous import restart
