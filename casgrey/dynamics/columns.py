@@ -8,9 +8,9 @@ from collections.abc import Iterable
 import casadi as ca
 import numpy as np
 
-from casgrey.advice import worded
 from casgrey.data import signals
 from casgrey.data.labels import bare_name
+from casgrey.data.raw import warn
 from casgrey.data.table import Data
 from casgrey.dynamics.distributions import distribution
 from casgrey.errors import DataError
@@ -51,18 +51,19 @@ def warn_of_bound_inputs(system: System, data: Data, measured: dict[str, str]) -
 
 def warn_of_misspelt(lacking: list[str], matched: list[str], tables: Iterable[Data]) -> None:
     """Of each unused column that is nearly the name of an output which is `lacking` one. T3 is no misspelling of T2."""
+    if not lacking:
+        return
     names = {name.casefold(): name for name in lacking}
     unused = (data.frame.columns.difference([*signals.match_columns(data, matched).values()]) for data in tables)
-    for label in dict.fromkeys(str(label) for labels in unused for label in labels) if names else ():
+    for label in dict.fromkeys(str(label) for labels in unused for label in labels):
         bare = bare_name(label).casefold()
-        for near in difflib.get_close_matches(bare, names, n=1, cutoff=_ALIKE):
-            if re.sub(r"\d", "", near) != re.sub(r"\d", "", bare):
-                name = names[near]
-                message = (
-                    f"{name} is not fitted, as it has no column. If '{label}' holds it, say so with "
-                    f"rename={{'{label}': '{name}'}} (--rename '{label}={name}')."
-                )
-                warnings.warn(worded(message), stacklevel=2)
+        nearest = difflib.get_close_matches(bare, names, n=1, cutoff=_ALIKE)
+        if nearest and re.sub(r"\d", "", nearest[0]) != re.sub(r"\d", "", bare):
+            name = names[nearest[0]]
+            warn(
+                f"{name} is not fitted, as it has no column. If '{label}' holds it, say so with "
+                f"rename={{'{label}': '{name}'}} (--rename '{label}={name}')."
+            )
 
 
 def _check_range(system: System, data: Data, i: int, y: np.ndarray) -> None:

@@ -14,7 +14,7 @@ from casgrey.dynamics.moments import LINEARISED, Approximation, Tables, dynamics
 from casgrey.dynamics.scales import innovations
 from casgrey.model.channels import Source
 from casgrey.model.system import System
-from casgrey.numerics.exponential import SOME_DOUBLINGS, exponential
+from casgrey.numerics.exponential import exponential, with_fewest_doublings
 from casgrey.numerics.gaussian import deviance, pack, unpack
 from casgrey.numerics.kernel import Kernel, Lookup
 from casgrey.numerics.memo import LastResult
@@ -69,7 +69,8 @@ def update(system: System, approximation: Approximation) -> ca.Function:
         CP = C @ P
         e, d, W, added = innovations(s, y, h, CP @ C.T + S + ca.diag(floor), CP)
         gain = W.T @ ca.diag(1 / d)
-        return ca.Function("update", [s.x, P, y, floor, s.u, s.t, s.p], [s.x + gain @ e, P - gain @ W, e, d, added])
+        updated = s.x + gain @ e, P - gain @ W
+        return ca.Function("update", [s.x, P, y, floor, s.u, s.t, s.p], [*updated, e, d, added])
 
     return system.built(("update", approximation), build)
 
@@ -130,11 +131,10 @@ class Filter:
         return self._at_start(p, weights) if len(self._in_start) else np.zeros(len(p))
 
     def _at_start(self, p: np.ndarray, *weights: np.ndarray) -> np.ndarray:
-        for doublings in SOME_DOUBLINGS if self._gathers else SOME_DOUBLINGS[:1]:
-            result = self._start(doublings, bool(weights))(1, self._beginning, p, *weights)[0][0]
-            if not np.isnan(result.sum()):
-                break
-        return result
+        def evaluate(doublings: int) -> np.ndarray:
+            return self._start(doublings, bool(weights))(1, self._beginning, p, *weights)[0][0]
+
+        return with_fewest_doublings(evaluate) if self._gathers else evaluate(0)  # which needs no exponential
 
     def run(self, p: np.ndarray, y: np.ndarray, floor: np.ndarray) -> Pass:
         """Filter the readings `y` (n, ny), which are NaN where missing."""

@@ -15,7 +15,7 @@ from casgrey.dynamics.grid import Grid, Row
 from casgrey.dynamics.scales import on_their_scale
 from casgrey.model.graph import depends, is_affine
 from casgrey.model.system import System
-from casgrey.numerics.exponential import SOME_DOUBLINGS, exponential
+from casgrey.numerics.exponential import exponential, with_fewest_doublings
 from casgrey.numerics.kernel import Kernel, Lookup
 
 _MOST_UNROLLED = 8  # states, beyond which a dense matrix product is faster as one operation
@@ -179,11 +179,10 @@ class Tables:
         return self._evaluate(p, weights).sum(axis=0) if self._needed else np.zeros_like(p)
 
     def _evaluate(self, p: np.ndarray, *weights: np.ndarray) -> np.ndarray:
-        for doublings in SOME_DOUBLINGS:
-            result = self._kernel(doublings, bool(weights))(len(self._rows), self._rows, p, *weights)[0]
-            if not np.isnan(result.sum()):
-                break
-        return result
+        def evaluate(doublings: int) -> np.ndarray:
+            return self._kernel(doublings, bool(weights))(len(self._rows), self._rows, p, *weights)[0]
+
+        return with_fewest_doublings(evaluate)
 
     def _kernel(self, doublings: int, adjoint: bool) -> Kernel:
         def build() -> Kernel:

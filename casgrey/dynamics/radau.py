@@ -17,6 +17,7 @@ from numpy.polynomial import legendre
 from casgrey import deadline
 from casgrey.dynamics.grid import Grid
 from casgrey.model.system import System
+from casgrey.numerics import sparsity
 from casgrey.numerics.kernel import Kernel
 from casgrey.numerics.recursion import recur
 
@@ -241,7 +242,7 @@ class _Inverse(NamedTuple):
 
 
 def _sparse(system: System, jacobian: ca.SX) -> tuple[Kernel, np.ndarray, np.ndarray]:
-    rows, columns = (np.array(index, dtype=int) for index in jacobian.sparsity().get_triplet())
+    rows, columns = sparsity.places(jacobian.sparsity())
     return Kernel(system.function("derivatives", [ca.densify(system.f), jacobian])), rows, columns
 
 

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from casgrey.dynamics.kalman import initial_derivatives, initial_state
-from casgrey.model.graph import mentioned
+from casgrey.model.graph import mentions
 from casgrey.model.steady import values_only
 from casgrey.model.system import System
 from casgrey.numerics.kernel import Kernel
@@ -34,15 +34,10 @@ def derivatives(s: System, u: np.ndarray, t: float, p: np.ndarray) -> np.ndarray
 def _shared(s: System, kind: str, expression: Callable[[], ca.SX], given: Any, compute: Callable[[], T]) -> T:
     """The value of the `expression`, from `compute` unless it is known for what matters of the `given` u, t and p."""
     known: dict[bytes, T] = s.built(kind, dict)
-    key = np.concatenate(given)[s.built(("used in", kind), lambda: _used_in(s, expression()))].tobytes()
+    used = s.built(("used in", kind), lambda: mentions(expression(), ca.vertcat(s.u, s.t, s.p)))
+    key = np.concatenate(given)[used].tobytes()
     if key not in known:
         if len(known) >= _REMEMBERED:
             del known[next(iter(known))]
         known[key] = compute()
     return known[key]
-
-
-def _used_in(s: System, expression: ca.SX) -> np.ndarray:
-    """Which entries of u, t and p it depends on."""
-    symbols, used = ca.vertcat(s.u, s.t, s.p), mentioned(expression)
-    return np.array([symbols[i].element_hash() in used for i in range(symbols.numel())], dtype=bool)

@@ -21,6 +21,7 @@ from casgrey import deadline
 from casgrey.dynamics.kalman import initial_derivatives
 from casgrey.dynamics.steady_filter import SteadyFilter, Stretch, Sweep, is_steady
 from casgrey.model.system import System
+from casgrey.numerics import sparsity
 from casgrey.numerics.dual import Dual, times
 from casgrey.numerics.exponential import with_tangents
 from casgrey.numerics.kernel import Kernel
@@ -142,7 +143,8 @@ def _gain_by_gain(stretches: list[Stretch], tolerance: float) -> Iterator[Stretc
             early = None
             continue
         for k, row in enumerate(range(one.rows.start, one.rows.stop)):
-            yield Stretch(slice(row, row + 1), one.key, one.C, one.P[k, None], one.whitening[k, None], one.K[k, None])
+            own = slice(k, k + 1)
+            yield one._replace(rows=slice(row, row + 1), P=one.P[own], whitening=one.whitening[own], K=one.K[own])
             if is_steady(one.P[k], one.P[-1], tolerance):
                 early = row + 1
                 break
@@ -170,12 +172,12 @@ def _derivatives(function: ca.Function) -> list[_Sparse]:
     symbols, found = function.sx_in(), []
     for result in function.call(symbols):
         jacobian = ca.jacobian(result, symbols[-1])
-        rows, columns = (np.array(index, dtype=int) for index in jacobian.sparsity().get_triplet())
+        rows, columns = sparsity.places(jacobian.sparsity())
         found.append(_Sparse(Kernel(ca.Function("derivatives", symbols, [jacobian], {"cse": True})), rows, columns))
     return found
 
 
 def _chosen(part: _Sparse, direction: np.ndarray, *arguments: np.ndarray) -> _Signals:
-    used = direction[part.columns] >= 0
-    values = part.kernel(len(arguments[0]), *arguments)[0][:, used] if used.any() else np.empty((len(arguments[0]), 0))
+    used, n = direction[part.columns] >= 0, len(arguments[0])
+    values = part.kernel(n, *arguments)[0][:, used] if used.any() else np.empty((n, 0))
     return _Signals(values, part.rows[used], direction[part.columns[used]])

@@ -20,7 +20,7 @@ from casgrey.dynamics.grid import Grid
 from casgrey.dynamics.local_error import DEGREE, Scales
 from casgrey.dynamics.radau import Integrator, Trajectory
 from casgrey.model.system import System
-from casgrey.numerics import compilable, compiler
+from casgrey.numerics import compilable, compiler, sparsity
 from casgrey.numerics.block_lu import Pattern
 from casgrey.numerics.kernel import address
 from casgrey.numerics.routine import Routine, address_of
@@ -125,7 +125,7 @@ class Stepper:
         return ctypes.addressof(self._routines[-1].call)
 
     def _jacobian(self, matrix: ca.SX) -> _Jacobian:
-        rows, columns = (self._keep(np.array(index, dtype=np.int64)) for index in matrix.sparsity().get_triplet())
+        rows, columns = map(self._keep, sparsity.places(matrix.sparsity()))
         return _Jacobian(self._routine(matrix), matrix.nnz(), rows, columns, self._space(DEGREE * matrix.nnz()))
 
     def _with_derivatives(self) -> None:

@@ -84,7 +84,7 @@ def complete(problem: Problem, values: np.ndarray, free: np.ndarray) -> Solution
     table = problem.parameters
     values = values.copy()
     typical = np.where(np.isnan(table.nominal), np.abs(values), table.nominal)
-    empty = free & (values == 0) & (table.lower == 0) & (table.kinds != "start") & ~table.logarithms
+    empty = free & positive_at_zero(problem, values)
     if (implicit := (table.kinds == "diffusion") & (typical == 0)).any():
         for i, level in zip(
             _implicit(problem.setup, problem.system.labels, "diffusion"),
@@ -104,6 +104,12 @@ def complete(problem: Problem, values: np.ndarray, free: np.ndarray) -> Solution
     for i in np.flatnonzero(free & _starts_near_zero(problem.setup, values) & np.isnan(table.nominal)).tolist():
         typical[i] = max(typical[i], reach(problem, values, i))
     return Solution(values, free, np.where(typical > 0, typical, 1.0))
+
+
+def positive_at_zero(problem: Problem, values: np.ndarray) -> np.ndarray:
+    """The parameters that move by factors, and so cannot leave the zero that they are at."""
+    table = problem.parameters
+    return (values == 0) & (table.lower == 0) & (table.kinds != "start") & ~table.logarithms
 
 
 def _starts_near_zero(setup: Setup, values: np.ndarray) -> np.ndarray:

@@ -74,17 +74,18 @@ class Predictor(ABC):
         relative = np.array([one.logarithmic or one.counts for one in distributions(self.system)], dtype=bool)
         return values, spreads + variances / np.where(relative, values**2 + 1e-300, 1)
 
-    def parted(
-        self, i: int, moments: np.ndarray, rows: np.ndarray | slice, deviations: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Output i's own spread (rows,), and its fall and rise (2, rows) over so many of the state's `deviations`.
+    def spreads(self, moments: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+        """(rows, ny): those of the readings' own noise, without the state's uncertainty."""
+        return self._describe(self.system.outputs, moments, rows, simulated=False)[2]
+
+    def margins(self, i: int, moments: np.ndarray, rows: np.ndarray | slice, deviations: float) -> np.ndarray:
+        """(2, rows): how far output i falls and rises over so many of the state's `deviations`.
 
         The state moves in the direction that matters most to the output, which is not linearised on the way.
         """
         s, run = self.system, self.experiment
-        spread = self._describe(s.outputs, moments, rows, simulated=False)[2][:, i]
         if moments.shape[1] == s.nx:
-            return spread, np.zeros((2, len(moments)))
+            return np.zeros((2, len(moments)))
 
         def build() -> Kernel:
             packed, far = ca.vertcat(s.x, ca.SX.sym("P", moments.shape[1] - s.nx)), ca.SX.sym("deviations")
@@ -95,10 +96,10 @@ class Predictor(ABC):
             # Where the output has no value, it counts as moving in a straight line.
             changes = ca.vertcat(s.h[i] - ca.mmin(ends), ca.mmax(ends) - s.h[i])
             changes = ca.if_else(ca.norm_1(ends) < ca.inf, changes, ca.dot(slopes, step))
-            return Kernel(ca.Function("parted", [packed, s.u, s.t, s.p, far], [ca.densify(ca.fmax(changes, 0))]))
+            return Kernel(ca.Function("margins", [packed, s.u, s.t, s.p, far], [ca.densify(ca.fmax(changes, 0))]))
 
         given = moments, run.inputs(s, self.p)[rows], run.times[rows, None], self.p, np.array([deviations])
-        return spread, s.built(("parted", i), build)(len(moments), *given)[0].T
+        return s.built(("margins", i), build)(len(moments), *given)[0].T
 
     def _describe(
         self, names: list[str], moments: np.ndarray, rows: np.ndarray | slice, simulated: bool

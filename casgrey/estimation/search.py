@@ -187,10 +187,10 @@ def other_starts(
     if paused is not None:
         yield paused, ""
     # A start that is an earlier optimum may have parameters at zero, which no factor would move.
-    table = problem.parameters
-    at_zero = start.free & (start.values == 0) & (table.lower == 0) & (table.kinds != "start") & ~table.logarithms
+    at_zero = start.free & guesses.positive_at_zero(problem, start.values)
     if at_zero.any():
-        start = replace(start, values=np.where(at_zero, np.minimum(start.typical, table.upper / 2), start.values))
+        usual = np.minimum(start.typical, problem.parameters.upper / 2)
+        start = replace(start, values=np.where(at_zero, usual, start.values))
         yield start.values, ""
     rng = np.random.default_rng(0)  # so that a fit always gives the same answer
     for k in range(_RANDOM_STARTS):

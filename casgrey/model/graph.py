@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Collection, Sequence
 
 import casadi as ca
+import numpy as np
 
 from casgrey.errors import listing
 
@@ -61,6 +62,12 @@ def those_depending(entries: Sequence[ca.SX], x: ca.SX, wanted: bool = True) -> 
 
 def mentioned(expression: ca.SX) -> dict[int, ca.SX]:
     return {symbol.element_hash(): symbol for symbol in ca.symvar(expression)}
+
+
+def mentions(expression: ca.SX, symbols: ca.SX) -> np.ndarray:
+    """For each of the `symbols`, whether it occurs in the `expression`."""
+    used = mentioned(expression)
+    return np.array([symbol.element_hash() in used for symbol in symbols.nonzeros()], dtype=bool)
 
 
 def nodes(expression: ca.SX, operations: Collection[int]) -> list[ca.SX]:

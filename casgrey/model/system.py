@@ -18,6 +18,7 @@ from casgrey.model.graph import (
     depends,
     is_affine,
     mentioned,
+    mentions,
     nodes,
     replacing,
     rows,
@@ -272,8 +273,7 @@ class System:
 
     def among(self, expression: ca.SX) -> np.ndarray:
         """Which parameters the `expression` mentions."""
-        used = mentioned(expression)
-        return np.array([parameter.expression.element_hash() in used for parameter in self.parameters], dtype=bool)
+        return mentions(expression, self.p)
 
     @property
     def hybrid_parts(self) -> ca.SX:

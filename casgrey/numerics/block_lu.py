@@ -5,7 +5,7 @@ import ctypes
 import casadi as ca
 import numpy as np
 
-from casgrey.numerics import elimination
+from casgrey.numerics import elimination, sparsity
 
 _ARRAYS = ("order", "first", "diagonal", "end", "column", "where")
 
@@ -22,7 +22,7 @@ class Pattern(ctypes.Structure):
     def __init__(self, J: ca.Sparsity) -> None:
         n, (pivots, filled) = J.size1(), elimination.plan(J)
         order, rank = np.array(pivots), np.argsort(pivots)
-        rows, columns = (rank[np.array(index, dtype=int)] for index in J.get_triplet())
+        rows, columns = (rank[index] for index in sparsity.places(J))
         cells = np.flatnonzero(filled[order[:, None], order])
         self.places = np.searchsorted(cells, rows * n + columns)
         first, diagonal, end = np.searchsorted(cells, [rank * n, rank * n + rank, rank * n + n])

@@ -9,6 +9,8 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
+from casgrey.numerics import sparsity
+
 Solve = Callable[[ca.SX], ca.SX]
 
 
@@ -19,7 +21,7 @@ def plan(pattern: ca.Sparsity) -> tuple[list[int], np.ndarray]:
     """
     n = pattern.size1()
     filled, left, order = np.eye(n, dtype=bool), np.ones(n, dtype=bool), []
-    filled[tuple(np.array(index, dtype=int) for index in pattern.get_triplet())] = True
+    filled[sparsity.places(pattern)] = True
     in_row, in_column = filled.sum(axis=1) - 1, filled.sum(axis=0) - 1
     for _ in range(n):
         pivot = int(np.argmin(np.where(left, in_row * in_column, n * n)))

@@ -6,6 +6,7 @@ A Taylor series gives them for A / 2^doublings, and the step is then doubled. No
 A may be singular or stiff. Carrying E = exp A - I keeps the digits of slow modes, so spare doublings do no harm.
 """
 
+from collections.abc import Callable
 from functools import cache
 from math import factorial
 from typing import Any
@@ -16,7 +17,7 @@ import numpy as np
 from casgrey.numerics.dual import Dual
 
 DOUBLINGS = 40  # enough for rates up to 1e11 per step
-SOME_DOUBLINGS = (6, 16, DOUBLINGS)  # to try in turn, as few suffice for most models
+_SOME_DOUBLINGS = (6, 16, DOUBLINGS)  # to try in turn, as few suffice for most models
 _TERMS = 8
 _RADIUS = 0.15
 
@@ -48,6 +49,15 @@ def exponential(n: int, order: int, doublings: int = DOUBLINGS) -> ca.Function:
     return ca.Function("exponential", [A, Q], [E + eye, *rest])
 
 
+def with_fewest_doublings(evaluate: Callable[[int], np.ndarray]) -> np.ndarray:
+    """The first result without NaN, of something that uses `exponential` with so many doublings. Or else the last."""
+    for doublings in _SOME_DOUBLINGS:
+        result = evaluate(doublings)
+        if not np.isnan(result.sum()):
+            break
+    return result
+
+
 def with_tangents(A: Dual, Q: Dual, order: int) -> list[Dual]:
     """exp A, Qd, phi_1, ..., phi_order, and their derivatives."""
     eye, size = np.eye(len(A.value)), np.linalg.norm(A.value, 1)
@@ -75,7 +85,8 @@ def _doubled(parts: list[Any], eye: Any) -> list[Any]:
     """The same for a step twice as long."""
     E, Qd, *phis = parts
     Phi = E + eye
-    later = [
-        (Phi @ phi + sum(phis[i] / factorial(j - i) for i in range(j + 1))) / 2 ** (j + 1) for j, phi in enumerate(phis)
-    ]
+    later = []
+    for j, phi in enumerate(phis):
+        of_lower_orders = sum(phis[i] / factorial(j - i) for i in range(j + 1))
+        later.append((Phi @ phi + of_lower_orders) / 2 ** (j + 1))
     return [2 * E + E @ E, Qd + Phi @ Qd @ Phi.T, *later]

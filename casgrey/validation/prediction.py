@@ -72,10 +72,11 @@ def frame(
 
     skewed = [i for i, noise in enumerate(system.noises) if ahead.noisy and noise.distribution != "normal"]
     banded = list(range(len(names))) if parameters else skewed
-    ends = np.array([means[:, banded] - Z95 * std[:, banded], means[:, banded] + Z95 * std[:, banded]])
-    for i in skewed:
-        each = [_skewed_band(one, rows, i, ahead.simulated, widening[i]) for one, rows in pairs]
-        ends[:, :, banded.index(i)] = np.concatenate(each, axis=1)
+    middles, reach = means[:, banded], Z95 * std[:, banded]
+    ends = np.array([middles - reach, middles + reach])
+    if skewed:
+        each = [_skewed_bands(one, rows, skewed, ahead.simulated, widening) for one, rows in pairs]
+        ends[:, :, [banded.index(i) for i in skewed]] = np.concatenate(each, axis=1)
 
     if parameters:
 
@@ -100,16 +101,20 @@ def frame(
     return table
 
 
-def _skewed_band(record: Record, moments: np.ndarray, i: int, simulated: bool, widening: float) -> np.ndarray:
-    """(2, rows): where 95 % of the readings of output i lie, which are not normal."""
+def _skewed_bands(
+    record: Record, moments: np.ndarray, outputs: list[int], simulated: bool, widening: np.ndarray
+) -> np.ndarray:
+    """(2, rows, outputs): where 95 % of their readings lie, which are not normal."""
     predictor, rows = record.predictor, slice(record.first, None)
-    reading = distributions(predictor.system)[i]
-    centre, spread = (part[:, i] for part in predictor.readings(moments[rows], rows, simulated))
-    margins = np.zeros(1)
-    if reading.logarithmic:  # the state is normal in its own unit: in logarithms, a wide spread would be far too wide
-        spread, margins = predictor.parted(i, moments[rows], rows, widening * Z95)
-    ends = np.array([reading.quantile(centre, widening**2 * spread, share) for share in (0.025, 0.975)])
-    return _widened(centre, ends, margins, reading) if margins.any() else ends
+    centres, spreads = predictor.readings(moments[rows], rows, simulated)
+    own_spreads, found = predictor.spreads(moments[rows], rows), []
+    for i in outputs:
+        reading, centre, spread, margins = distributions(predictor.system)[i], centres[:, i], spreads[:, i], np.zeros(1)
+        if reading.logarithmic:  # the state is normal in its own unit. In logarithms its spread would be far too wide.
+            spread, margins = own_spreads[:, i], predictor.margins(i, moments[rows], rows, widening[i] * Z95)
+        ends = np.array([reading.quantile(centre, widening[i] ** 2 * spread, share) for share in (0.025, 0.975)])
+        found.append(_widened(centre, ends, margins, reading) if margins.any() else ends)
+    return np.stack(found, axis=2)
 
 
 def _widening(fit: "Fit", count: int) -> np.ndarray:

@@ -21,6 +21,7 @@ from casgrey.dynamics.kalman import initial_derivatives
 from casgrey.dynamics.local_error import DEGREE, FRACTIONS, MATRIX
 from casgrey.model.graph import column, rows, without_derivative
 from casgrey.model.system import System
+from casgrey.numerics import sparsity
 from casgrey.numerics.kernel import Kernel
 from casgrey.numerics.recursion import recur
 
@@ -70,7 +71,7 @@ class _Maps:
         held, part = rows(s.x, range(s.nc, s.nx)), row.part(done, count)
         each = [jacobian(ca.vertcat(stages[:, i], held), *part.at(c), s.p) for i, c in enumerate(FRACTIONS.tolist())]
         scaled = part.h * ca.vertcat(*each)
-        self.entries = tuple(np.array(index, dtype=int) for index in scaled.sparsity().get_triplet())
+        self.entries = sparsity.places(scaled.sparsity())
         self.step = Kernel(ca.Function("stages", [*self._arguments, stages], [scaled], {"cse": True}))
 
     def _unknowns(self) -> ca.SX:

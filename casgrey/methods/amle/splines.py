@@ -101,7 +101,8 @@ class Path:
         self.chain = self._chain(self.S)
         self.d = self.chain.d[splines.grid.samples]
         rates = splines.derivative @ (X[1:].reshape(count, DEGREE, nx) - X[:-1:DEGREE, None])
-        self._sides = (x0 - X[0])[:, None], (f - rates.reshape(f.shape))[:, :, None], (y - h)[:, :, None]
+        in_start, in_drift, in_readings = x0 - X[0], f - rates.reshape(f.shape), y - h
+        self._sides = in_start[..., None], in_drift[..., None], in_readings[..., None]
         self.step = self._solve(*self._sides)
         self.X, self.e = X + self.step.X[:, :, 0], self.step.e[:, :, 0]
 

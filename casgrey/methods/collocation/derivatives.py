@@ -14,6 +14,7 @@ from casgrey.dynamics.radau import Trajectory
 from casgrey.dynamics.readings import errors
 from casgrey.dynamics.trajectories import Trajectories
 from casgrey.model.system import System
+from casgrey.numerics import sparsity
 from casgrey.numerics.kernel import Kernel
 
 if TYPE_CHECKING:
@@ -57,7 +58,7 @@ def _partial(system: System, weighted: bool) -> tuple[Kernel, np.ndarray, np.nda
     function = errors(system, weighted)
     x, _, _, p, *_ = symbols = function.sx_in()
     jacobian = ca.jacobian(ca.vertcat(*function(*symbols)), ca.vertcat(x, p))
-    rows, columns = (np.array(index, dtype=int) for index in jacobian.sparsity().get_triplet())
+    rows, columns = sparsity.places(jacobian.sparsity())
     return Kernel(ca.Function("error_derivatives", symbols, [jacobian])), rows, columns
 
 

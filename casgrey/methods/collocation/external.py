@@ -1,18 +1,15 @@
 """OE and ML for a model that can only be run, such as an FMU. Only the trajectories differ from any other model's."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from casgrey import progress
 from casgrey.dynamics import external
 from casgrey.dynamics.experiment import Experiment
 from casgrey.dynamics.external import ExternalTrajectories
 from casgrey.dynamics.external_differences import NOISY
 from casgrey.dynamics.mesh import Mesh
 from casgrey.errors import listing
-from casgrey.estimation import horizons
 from casgrey.estimation.objective import Objective
 from casgrey.estimation.problem import Problem
 from casgrey.estimation.solution import FitWarning, Solution
@@ -50,12 +47,8 @@ class ExternalProblem(CollocationProblem):
         return None
 
     @property
-    def has_costly_restarts(self) -> bool:
+    def _has_program(self) -> bool:
         return False
-
-    def restarts(self, start: Solution) -> Iterator[tuple[np.ndarray, str]]:
-        progress.note("Fitting ever longer stretches of the data")
-        yield horizons.grown(self, start), ""
 
     def mesh_for(self, new: Experiment) -> Mesh:
         """Where nothing controls the error, the steps must be no longer than those that the fit has checked."""

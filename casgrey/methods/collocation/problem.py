@@ -295,13 +295,18 @@ class CollocationProblem(Problem):
         return self.size * self.degree * self.system.nx**2
 
     @property
+    def _has_program(self) -> bool:
+        """Whether IPOPT can restart it from the data."""
+        return self.system.events is None
+
+    @property
     def has_costly_restarts(self) -> bool:
-        return self.system.events is None and self.nonzeros > _QUICK_PROGRAM
+        return self._has_program and self.nonzeros > _QUICK_PROGRAM
 
     def restarts(self, start: Solution) -> Iterator[tuple[np.ndarray, str]]:
-        from casgrey.methods.collocation.simultaneous import restart
+        if self._has_program:
+            from casgrey.methods.collocation.simultaneous import restart
 
-        if self.system.events is None:
             yield from restart(self, start)
         else:
             progress.note("Fitting ever longer stretches of the data")

@@ -8,6 +8,7 @@ import numpy as np
 from casgrey.dynamics.grid import Grid
 from casgrey.model.graph import depends, is_affine
 from casgrey.model.system import System
+from casgrey.numerics import sparsity
 from casgrey.numerics.kernel import Kernel
 from casgrey.numerics.pade import exponential_with_derivatives
 
@@ -34,7 +35,7 @@ class _Term:
         expression = ca.densify(ca.substitute(expression, s.x, ca.SX.zeros(s.nx)))
         jacobian = ca.jacobian(expression, s.p)
         self.size, self.np = expression.numel(), s.np
-        self.rows, self.columns = (np.array(index, dtype=int) for index in jacobian.sparsity().get_triplet())
+        self.rows, self.columns = sparsity.places(jacobian.sparsity())
         self.values, self.derivatives = (
             Kernel(ca.Function("term", [s.u, s.t, s.p], [part], {"cse": True})) for part in (expression, jacobian)
         )

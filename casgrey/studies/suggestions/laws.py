@@ -126,11 +126,12 @@ def _cooperative(signal: Signal, fresh: Namer) -> Iterator[Term]:
     K, n, Ki = (fresh(stem, signal.name) for stem in ("K", "n", "Ki"))
     low, high = (float(number(share * signal.largest, 4)) for share in (0.15, 0.5))
     yield from _shaped(f"{v}**2/({K}**2 + {v}**2)", 6, signal, K, [0.2 * low, low, high])
-    for text, level in product(
-        [f"{base}**{n}/({K}**{n} + {base}**{n})", f"1/(1 + ({base}/{K})**{n})"], [low, 1.5 * high]
-    ):
+    activation = f"{base}**{n}/({K}**{n} + {base}**{n})"
+    repression = f"1/(1 + ({base}/{K})**{n})"
+    for text, level in product([activation, repression], [low, 1.5 * high]):
         yield Term(text, 6.3, uses, (New(K, level, True), New(n, 3.0, True)))
-    yield Term(f"{v}/({K} + {v} + {v}**2/{Ki})", 6.6, uses, (New(K, low, True), New(Ki, high, True)))
+    haldane = f"{v}/({K} + {v} + {v}**2/{Ki})"
+    yield Term(haldane, 6.6, uses, (New(K, low, True), New(Ki, high, True)))
 
 
 def _shaped(text: str, size: float, signal: Signal, name: str, values: Iterable[float]) -> Iterator[Term]:

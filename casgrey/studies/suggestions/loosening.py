@@ -31,7 +31,12 @@ def strays(point: Point) -> bool:
         return True
     outputs = np.concatenate([np.nonzero(seen)[1] for seen in problem.seen])
     series = [(e / np.sqrt(d))[outputs == i] for i in range(problem.system.ny)]
-    return any(r[1:] @ r[:-1] > (r @ r) * np.clip(_BEYOND_CHANCE / np.sqrt(len(r)), _STRAYING, _PLAIN) for r in series)
+    return any(map(_is_autocorrelated, series))
+
+
+def _is_autocorrelated(r: np.ndarray) -> bool:
+    limit = np.clip(_BEYOND_CHANCE / np.sqrt(len(r)), _STRAYING, _PLAIN)
+    return bool(r[1:] @ r[:-1] > (r @ r) * limit)
 
 
 @np.errstate(all="ignore")
